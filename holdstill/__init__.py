@@ -1,0 +1,1 @@
+"""Rigid motion correction for 2D multi-shot fast spin echo brain MRI."""

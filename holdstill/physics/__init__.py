@@ -1,0 +1,1 @@
+"""The physics of a moving head under fixed coils, in torch."""

@@ -1,0 +1,1 @@
+"""Finding each shot's pose, and judging the result."""

@@ -1,0 +1,61 @@
+"""Everything a user can set, whether on the command line, in a chain's properties or in a client's JSON."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+
+from holdstill.errors import InputError
+
+Method = Literal["hybrid", "paper", "physics", "arc"]
+Device = Literal["auto", "cpu", "cuda"]
+ShotEvidence = Literal["auto", "time", "segment", "echo-index", "interleaving", "train-length"]
+
+
+class Settings(BaseModel):
+    """How a scan is corrected. Each field's description is also its command-line help."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    method: Method = Field(default="hybrid", description="How to correct; arc does not correct.")
+    weights: Path | None = Field(default=None, description="Network weights; hybrid has its own.")
+    device: Device = Field(default="auto", description="Where to compute; auto takes CUDA when present.")
+    echo_train_length: int | None = Field(
+        default=None, ge=1, description="Readouts per shot, for files that do not show their shots."
+    )
+    shots_from: ShotEvidence = Field(default="auto", description="The evidence that tells the shots apart.")
+    virtual_coils: int = Field(default=12, ge=2, le=128, description="Most virtual coils that the search keeps.")
+    reject_misfit: float = Field(
+        default=1.5, gt=1, description="A shot is unexplained above this ratio of its residual to the expected one."
+    )
+    reject_fraction: float | None = Field(
+        default=None, gt=0, le=1, description="Also reject above this residual fraction; method paper uses 0.05."
+    )
+    workers: int | None = Field(
+        default=None, ge=1, le=256, description="Slices corrected side by side; by default one per core, at most 4."
+    )
+
+    @field_validator("echo_train_length", "virtual_coils", "reject_misfit", "reject_fraction", "workers", mode="before")
+    @classmethod
+    def _refuse_booleans(cls, value: Any) -> Any:
+        if isinstance(value, bool):  # JSON's true would pass as 1
+            raise ValueError("a number is needed")
+        return value
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any]) -> Settings:
+        """Read settings from names and values, which may be text. Raises `InputError` naming each wrong one."""
+        try:
+            return cls.model_validate({name.replace("-", "_"): value for name, value in values.items()})
+        except ValidationError as error:
+            known = ", ".join(cls.model_fields)
+            faults = [
+                f"unknown setting {fault['loc'][0]!r} (known: {known})"
+                if fault["type"] == "extra_forbidden"
+                else f"setting {fault['loc'][0]!r} cannot be {fault['input']!r}: {fault['msg']}"
+                for fault in error.errors()
+            ]
+            raise InputError("; ".join(faults)) from None

@@ -1,0 +1,1 @@
+"""A virtual scanner, which shares no numerics with the solver."""
