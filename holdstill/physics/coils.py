@@ -25,6 +25,8 @@ class VirtualCoils:
         Complex (coil, line, read).
     calibration
         The separate reference lines on the same coils, and their rows.
+    mixing
+        Complex (coil, file's coil): makes `lines` from the file's lines divided by `unit`.
     raw_energy
         Real (phase, read), coarse: the sum of squares over the file's own coils, divided by `unit` squared.
     coil_energy
@@ -34,6 +36,7 @@ class VirtualCoils:
     lines: Tensor
     rows: Tensor
     calibration: tuple[Tensor, Tensor] | None
+    mixing: Tensor
     raw_energy: Tensor
     coil_energy: Tensor
     unit: float
@@ -75,7 +78,7 @@ def virtual_coils(data: SliceData, n_coils: int, device: torch.device) -> Virtua
         centre = resize(average_rows(reference, reference_rows, data.grid.matrix[0])[0], window.shape) * window
     images = to_image(centre)
     energies = power(images).sum(0), power(torch.tensordot(mixing, images, 1))
-    return VirtualCoils(torch.tensordot(mixing, lines, 1), rows, calibration, *energies, unit)
+    return VirtualCoils(torch.tensordot(mixing, lines, 1), rows, calibration, mixing, *energies, unit)
 
 
 def _centre_window(grid: Grid, device: torch.device) -> Tensor:

@@ -7,7 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from holdstill.physics.fourier import phasor
+from holdstill.data import Grid
+from holdstill.physics.fourier import centred, frequencies_per_mm, phasor, to_image, to_kspace
 
 
 def shear_phases(poses: Tensor, matrix: tuple[int, int], pixel_mm: tuple[float, float]) -> list[Tensor]:
@@ -41,3 +42,18 @@ def compose(outer: Tensor, inner: Tensor) -> Tensor:
     """The poses (..., 3) that apply `inner` and then `outer`."""
     shift = torch.complex(inner[..., 0], inner[..., 1]) * phasor(torch.deg2rad(outer[..., 2]))
     return outer + torch.stack([shift.real, shift.imag, inner[..., 2].expand_as(shift.real)], dim=-1)
+
+
+def invert(poses: Tensor) -> Tensor:
+    """The poses (..., 3) that undo these."""
+    shift = torch.complex(poses[..., 0], poses[..., 1]) * phasor(-torch.deg2rad(poses[..., 2]))
+    return -torch.stack([shift.real, shift.imag, poses[..., 2]], dim=-1)
+
+
+def pose_derivatives(image: Tensor, grid: Grid) -> Tensor:
+    """How `image` changes per mm along read, per mm along phase and per degree, as (3, phase, read)."""
+    along_phase, along_read = frequencies_per_mm(grid, image.device)
+    kspace = to_kspace(image) * (-2j * math.pi)
+    by_read, by_phase = to_image(torch.stack([kspace * along_read, kspace * along_phase]))
+    y_mm, x_mm = (centred(n, image.device) * pixel for n, pixel in zip(grid.matrix, grid.pixel_mm, strict=True))
+    return torch.stack([by_read, by_phase, (x_mm * by_phase - y_mm[:, None] * by_read) * math.radians(1)])

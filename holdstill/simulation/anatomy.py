@@ -17,7 +17,7 @@ from holdstill.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Plane:
-    """Magnitudes (phase, read), with bright tissue near 1, and their spacing."""
+    """Pixels (phase, read), real or complex, with bright tissue near 1, and their spacing."""
 
     pixels: np.ndarray
     pixel_mm: tuple[float, float]

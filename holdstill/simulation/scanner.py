@@ -112,9 +112,9 @@ class Scanner:
             position / pixel + n // 2
             for position, pixel, n in zip((at_rest.imag, at_rest.real), plane.pixel_mm, plane.pixels.shape, strict=True)
         ]
-        magnitude = ndimage.map_coordinates(plane.pixels, places, order=3)
+        pixels = ndimage.map_coordinates(plane.pixels, places, order=3)
         phase_rad = np.polynomial.polynomial.polyval2d(at_rest.imag / 100, at_rest.real / 100, phase_terms)
-        head = (magnitude * np.exp(1j * phase_rad.astype(np.float32))).astype(np.complex64)
+        head = (pixels * np.exp(1j * phase_rad.astype(np.float32))).astype(np.complex64)
         return _to_image(_crop(_to_kspace(head), self._wide)) * float(np.sqrt(np.prod(grid.matrix) / np.prod(fine)))
 
     def _kspace(self, head: np.ndarray) -> np.ndarray:

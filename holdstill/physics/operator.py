@@ -1,0 +1,94 @@
+"""The forward model of `encoding`, for smooth coil maps, arranged for speed and with its adjoint written out.
+
+No coil images are ever formed. The last shear leaves each moved image in hybrid space (read position, ky), where
+a smooth map is a short convolution along ky: one small matrix product for each read position.
+
+Data here are (line, coil, read), with the centre of the read axis at index 0.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from holdstill.data import Grid
+from holdstill.physics.maps import read_basis
+from holdstill.physics.warp import shear_phases
+
+
+class ShotOperator:
+    """A(m) at fixed poses and maps.
+
+    Parameters
+    ----------
+    offsets
+        Integer (line,): each line's distance in rows from the centre of k-space.
+    groups
+        Integer (line,): each line's index into `poses`.
+    poses
+        (group, 3) as (read_mm, phase_mm, rotation_deg).
+    maps
+        Coefficients (read term, phase term, coil), as in `holdstill.physics.maps`.
+    """
+
+    def __init__(self, grid: Grid, offsets: Tensor, groups: Tensor, poses: Tensor, maps: Tensor) -> None:
+        n_rows, n_columns = self.matrix = grid.matrix
+        first, second, third = (phase.permute(2, 0, 1) for phase in shear_phases(poses, grid.matrix, grid.pixel_mm))
+        # The transforms below are unscaled, which is faster; all their factors stand here once.
+        first = first / (n_rows * n_columns * math.sqrt(n_rows * n_columns))
+        self._shears = first.contiguous(), second, third.contiguous()
+        self._unshears = [shear.conj().resolve_conj() for shear in self._shears]
+
+        self._n_taps = maps.shape[1]
+        taps = torch.arange(self._n_taps, device=poses.device) - self._n_taps // 2
+        self._sources = (groups[:, None] * n_rows + (offsets[:, None] - taps) % n_rows).flatten().expand(n_columns, -1)
+        self._basis = read_basis(n_columns, maps.shape[0], poses.device)
+        self.taps = self.to_taps(maps)
+        self._taps_adjoint = self.taps.mH.contiguous().resolve_conj()
+
+    def __call__(self, image: Tensor) -> Tensor:
+        """(phase, read) to (line, coil, read)."""
+        return self.read_out(torch.bmm(self.patches(image), self.taps))
+
+    def adjoint(self, data: Tensor) -> Tensor:
+        """(line, coil, read) to (phase, read)."""
+        return self.image_of(self.profiles(data))
+
+    def patches(self, image: Tensor) -> Tensor:
+        """The moved image's rows of k-space around each line, as (read position, line, tap)."""
+        if image.shape != self.matrix:
+            raise ValueError(f"the image is {tuple(image.shape)}, but the operator takes {self.matrix}")
+        moved = torch.fft.fft(torch.fft.ifftshift(image).T)[:, None] * self._shears[0]
+        moved = torch.fft.fft(torch.fft.ifft(moved, norm="forward"), dim=0).mul_(self._shears[1])
+        moved = torch.fft.fft(torch.fft.ifft(moved, dim=0, norm="forward")).mul_(self._shears[2])
+        return moved.flatten(1).gather(1, self._sources).unflatten(1, (-1, self._n_taps))
+
+    def image_of(self, profiles: Tensor) -> Tensor:
+        """The adjoint of `patches` and the taps: (read position, line, coil) to (phase, read)."""
+        patches = torch.bmm(profiles, self._taps_adjoint).flatten(1)
+        moved = torch.zeros_like(self._shears[2])
+        moved.flatten(1).scatter_add_(1, self._sources, patches)
+        moved = torch.fft.ifft(moved.mul_(self._unshears[2]), norm="forward")
+        moved = torch.fft.ifft(torch.fft.fft(moved, dim=0).mul_(self._unshears[1]), dim=0, norm="forward")
+        moved = torch.fft.fft(moved).mul_(self._unshears[0]).sum(1)
+        return torch.fft.fftshift(torch.fft.ifft(moved, norm="forward").T)
+
+    @staticmethod
+    def read_out(profiles: Tensor) -> Tensor:
+        """(read position, line, coil) to data."""
+        return torch.fft.fft(profiles.permute(1, 2, 0))
+
+    @staticmethod
+    def profiles(data: Tensor) -> Tensor:
+        """The adjoint of `read_out`."""
+        return torch.fft.ifft(data, norm="forward").permute(2, 0, 1).contiguous()
+
+    def to_taps(self, maps: Tensor) -> Tensor:
+        """Coefficients to (read position, tap, coil)."""
+        return (self._basis @ maps.flatten(1)).unflatten(1, maps.shape[1:])
+
+    def from_taps(self, taps: Tensor) -> Tensor:
+        """The adjoint of `to_taps`."""
+        return (self._basis.mH @ taps.flatten(1)).unflatten(1, taps.shape[1:])

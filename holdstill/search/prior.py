@@ -1,0 +1,57 @@
+"""Gaussian priors on the image and the coil maps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from holdstill.physics.fourier import blur, centred, power
+from holdstill.physics.maps import READ_PERIOD, render
+from holdstill.search.problem import Estimate, View
+
+_OUTSIDE_HEAD = 0.06  # amplitude allowed in the air, relative to the head
+_COIL_SCALE_MM = 110.0  # a map's spectrum falls steeply for wavelengths shorter than this
+
+
+@dataclass(frozen=True, eq=False)
+class ImagePrior:
+    """The image is `mean + envelope * F^-1(v)`, where the samples of v are independent with these `variances`.
+
+    The envelope tells the solver where the head is, which lets fewer lines determine it. All are (phase, read).
+    """
+
+    envelope: Tensor
+    variances: Tensor
+    mean: Tensor | float = 0.0
+
+
+def typical(values: Tensor, image: Tensor) -> Tensor:
+    """The mean of `values` over the head."""
+    magnitude = power(image).sqrt() if image.is_complex() else image.abs()
+    return (values * magnitude).sum() / magnitude.sum().clamp(min=1e-20)
+
+
+def shading(estimate: Estimate) -> Tensor:
+    """Real (phase, read): the root sum of squares of the maps, kept away from zero.
+
+    Times the image, it gives the coil-combined image, whose noise is much the same everywhere.
+    """
+    squares = power(render(estimate.maps, (estimate.image.shape[0], estimate.image.shape[1]))).sum(0)
+    return squares.clamp(min=0.02 * typical(squares, estimate.image) + 1e-20).sqrt()
+
+
+def head_prior(view: View, estimate: Estimate) -> ImagePrior:
+    """An image with the data's own spectrum, mostly where the estimate has its head."""
+    gain = shading(estimate)
+    magnitude = blur(blur(estimate.image, view.grid, 2.5).abs() * gain, view.grid, 3.0)
+    support = (magnitude / (0.35 * typical(magnitude, magnitude)).clamp(min=1e-20)).clamp(_OUTSIDE_HEAD, 1)
+    return ImagePrior(support / gain, view.spectrum / support.square().mean())
+
+
+def map_precisions(view: View, maps: Tensor) -> Tensor:
+    """Real (read term, phase term, 1): inverse prior variances, for maps whose sum of squares is about one."""
+    along_read = centred(maps.shape[0], maps.device)[:, None] / (READ_PERIOD * view.grid.fov_mm[1])
+    along_phase = centred(maps.shape[1], maps.device) / view.grid.fov_mm[0]
+    variances = (1 + (along_read**2 + along_phase**2) * _COIL_SCALE_MM**2) ** -3.5
+    return (maps.shape[2] * variances.sum() / variances)[..., None]

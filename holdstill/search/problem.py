@@ -1,0 +1,189 @@
+"""One slice as the search sees it, and views of it at coarser resolutions."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from holdstill.data import Grid, SliceData
+from holdstill.physics.coils import VirtualCoils
+from holdstill.physics.fourier import frequencies_per_mm, power, resize
+from holdstill.physics.operator import ShotOperator
+
+MODEL_ERROR = 0.02  # share of the signal's amplitude that no rigid model explains, even in a good scan
+_MARGIN = 4  # rows and columns of image k-space beyond a coarse view's data, which the coils fold into them
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A guess at all the unknowns.
+
+    Attributes
+    ----------
+    image
+        Complex (phase, read) on the grid of some view.
+    maps
+        Coefficients (read term, phase term, coil).
+    poses
+        (shot, 3) as (read_mm, phase_mm, rotation_deg).
+    echo_terms
+        Weights of `View.echo_basis`.
+    groups
+        For each shot, a label; shots with one label share one pose.
+    """
+
+    image: Tensor
+    maps: Tensor
+    poses: Tensor
+    echo_terms: Tensor
+    groups: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """Some of a slice's shots, out to some distance from the centre of k-space.
+
+    Attributes
+    ----------
+    data
+        Complex (line, coil, read) with unit noise variance; the centre of the read axis is at index 0.
+    measured
+        Real (line, 1, read): one where a sample belongs to this view, else zero.
+    energy
+        Real (line, 1, read): the signal energy per coil that is usual at each sample.
+    offsets, shots
+        Integer (line,): rows from the centre of k-space, and shots.
+    echo_basis
+        Complex (line, term): the logarithm of a line's gain is a real combination of these.
+    spectrum
+        Real (phase, read): the usual signal energy of all coils together, over this view's k-space.
+    """
+
+    grid: Grid
+    data: Tensor
+    measured: Tensor
+    energy: Tensor
+    offsets: Tensor
+    shots: Tensor
+    echo_basis: Tensor
+    spectrum: Tensor
+    n_shots: int
+
+    def only(self, shots: list[int]) -> View:
+        """The same view of these shots alone."""
+        kept = torch.isin(self.shots, self.shots.new_tensor(shots))
+        names = ("data", "measured", "energy", "offsets", "shots", "echo_basis")
+        return replace(self, **{name: getattr(self, name)[kept] for name in names})
+
+    def grouping(self, estimate: Estimate) -> tuple[Tensor, Tensor]:
+        """One shot for each pose that this view holds, and each line's index into those."""
+        return torch.unique(self.shots.new_tensor(estimate.groups)[self.shots], return_inverse=True)
+
+    def operator(self, estimate: Estimate) -> ShotOperator:
+        """The forward model, without the echoes' gains."""
+        leaders, groups = self.grouping(estimate)
+        return ShotOperator(self.grid, self.offsets, groups, estimate.poses[leaders], estimate.maps)
+
+    def gains(self, estimate: Estimate) -> Tensor:
+        """Complex (line, 1, 1): the decay and phase of each line's echo."""
+        return torch.exp((self.echo_basis * estimate.echo_terms).sum(1))[:, None, None]
+
+    def residual(self, estimate: Estimate) -> Tensor:
+        """(line, coil, read): what the estimate does not explain."""
+        return (self.data - self.gains(estimate) * self.operator(estimate)(estimate.image)) * self.measured
+
+    def weights(self, noise: Tensor | float = 1.0) -> Tensor:
+        """Inverse variances (line, 1, read), for a noise variance that may differ by line."""
+        return self.measured / (noise + MODEL_ERROR**2 * self.energy)
+
+    def by_shot(self, values: Tensor) -> Tensor:
+        """Sum (line, ...) to (shot,)."""
+        return values.new_zeros(self.n_shots).index_add_(0, self.shots, values.flatten(1).sum(1))
+
+    def misfits(self, residual: Tensor) -> Tensor:
+        """(shot,): the mean squared residual over its expected variance; zero for shots not in this view."""
+        counts = self.by_shot(self.measured) * residual.shape[1]
+        return self.by_shot(power(residual) * self.weights()) / counts.clamp(min=1)
+
+
+class Problem:
+    """A slice's whitened lines, with what can be known of them before any pose is."""
+
+    def __init__(self, data: SliceData, coils: VirtualCoils) -> None:
+        if data.shots is None:
+            raise ValueError("a search needs the shots")
+        self.grid, self.device = data.grid, coils.lines.device
+        self.n_shots = int(data.shots.max()) + 1
+        self.lines = coils.lines.permute(1, 0, 2)
+        offsets = data.rows - data.grid.matrix[0] // 2
+        centre_line = int(np.argmin(abs(offsets)))
+        self.centre_shot = int(data.shots[centre_line])
+        self.offsets = torch.tensor(offsets, dtype=torch.long, device=self.device)
+        self.shots = torch.tensor(data.shots, dtype=torch.long, device=self.device)
+        columns = np.ones(data.grid.matrix[1]) if data.columns is None else data.columns
+        self.columns = torch.tensor(columns, dtype=torch.float32, device=self.device)
+        echoes = _count_echoes(data.shots) if data.echoes is None else data.echoes
+        self.echo_basis = self.lines.new_tensor(_echo_basis(echoes, offsets, centre_line))
+        self._radii, self._log_energies = self._radial_spectrum()
+        self._views: dict[float | None, View] = {}
+
+    def view(self, pixel_mm: float | None = None) -> View:
+        """The data that resolve this pixel size; by default all."""
+        if pixel_mm not in self._views:
+            self._views[pixel_mm] = self._make_view(pixel_mm)
+        return self._views[pixel_mm]
+
+    def _make_view(self, pixel_mm: float | None) -> View:
+        limit = math.inf if pixel_mm is None else 0.5 / pixel_mm
+        n_rows, n_columns = (
+            n if pixel_mm is None else min(n, 8 * next_fast_len(round((limit * fov + _MARGIN) / 4 + 0.3), real=True))
+            for n, fov in zip(self.grid.matrix, self.grid.fov_mm, strict=True)
+        )
+        grid = Grid((n_rows, n_columns), self.grid.fov_mm)
+        kept = self.offsets.abs() / grid.fov_mm[0] < limit
+        along_phase, along_read = frequencies_per_mm(grid, self.device)
+        radii = torch.hypot(self.offsets[kept, None, None] / grid.fov_mm[0], along_read)
+        measured = resize(self.columns, (n_columns,)) * (radii < limit)
+        data = (resize(self.lines[kept], (n_columns,)) * measured).contiguous()
+        samples = (torch.fft.ifftshift(each, -1) for each in (data, measured, self._energy(radii) / data.shape[1]))
+        lines = self.offsets[kept], self.shots[kept], self.echo_basis[kept]
+        return View(grid, *samples, *lines, self._energy(torch.hypot(along_phase, along_read)), self.n_shots)
+
+    def _radial_spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        """Signal energy against distance from the centre of k-space, which rigid motion leaves alone."""
+        radii = torch.hypot(self.offsets[:, None] / self.grid.fov_mm[0], frequencies_per_mm(self.grid, self.device)[1])
+        places = np.log(radii[:, self.columns > 0].cpu().numpy() * max(self.grid.fov_mm) + 1).ravel()
+        energies = power(self.lines).sum(1)[:, self.columns > 0].cpu().numpy().ravel()
+        rings = (np.maximum(places, 0.9) / 0.25).astype(int)
+        counts = np.bincount(rings)
+        places, energies = (np.bincount(rings, each)[counts > 0] / counts[counts > 0] for each in (places, energies))
+        return places, np.log(np.maximum(energies - self.lines.shape[1], 0.05))
+
+    def _energy(self, radii: Tensor) -> Tensor:
+        places = np.log(radii.cpu().numpy() * max(self.grid.fov_mm) + 1)
+        return radii.new_tensor(np.exp(np.interp(places, self._radii, self._log_energies)))
+
+
+def _count_echoes(shots: np.ndarray) -> np.ndarray:
+    echoes = np.zeros(len(shots), int)
+    for shot in np.unique(shots):
+        echoes[shots == shot] = np.arange(np.sum(shots == shot))
+    return echoes
+
+
+def _echo_basis(echoes: np.ndarray, offsets: np.ndarray, centre_line: int) -> np.ndarray:
+    """Decay along the train, and size and phase of odd against even echoes, each scaled to what is plausible.
+
+    Only the decay's jumps between neighbouring rows are fitted. Its smooth part is a filter on the image, which a
+    still scan has too, and which the data cannot tell from the image.
+    """
+    since_centre = echoes.astype(int) - int(echoes[centre_line])
+    nearness = np.exp(-0.5 * ((offsets[:, None] - offsets) / 6) ** 2)
+    jumps = (since_centre - nearness @ since_centre / nearness.sum(1)) / (echoes.max() + 1)
+    odd = since_centre % 2
+    return np.stack([jumps, 0.05 * odd, 0.3j * odd], axis=1)

@@ -1,0 +1,64 @@
+"""Random protocols and heads, so that one set of weights serves many scanners."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from holdstill.data import Grid
+from holdstill.simulation.anatomy import Plane
+from holdstill.simulation.protocol import Order, Protocol
+
+
+def draw_protocol(rng: np.random.Generator, largest_matrix: int) -> Protocol:
+    """Two in five are like the paper's; the others range over clinical practice."""
+
+    def log_uniform(low: float, high: float) -> float:
+        return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+    order: Order
+    if rng.random() < 0.4:
+        order, n_coils, acceleration, n_shots = "paper", rng.integers(20, 49), rng.choice([2, 3, 3, 3, 4]), 6
+        fov_mm, pixel_mm = (rng.uniform(230, 270),) * 2, (rng.uniform(0.9, 1.1),) * 2
+        noise_fraction, echo_decay = rng.uniform(0.015, 0.08), rng.choice([0, 0, rng.uniform(0, 0.8)])
+    else:
+        orders: list[Order] = ["interleaved"] * 7 + ["centric", "random", "paper"]
+        order, n_coils = orders[rng.integers(len(orders))], round(log_uniform(5, 40))
+        acceleration, n_shots = min(rng.choice([1, 2, 2, 2, 3, 4]), 1 + n_coils // 6), round(log_uniform(3, 18))
+        fov_mm, size_mm = (rng.uniform(185, 240), rng.uniform(220, 256)), rng.choice([0.7, 0.75, 0.8, 0.9, 1.1, 1.8])
+        pixel_mm = size_mm * rng.uniform(0.95, 1.25), size_mm * rng.uniform(0.95, 1.05)
+        noise_fraction = log_uniform(0.002, 0.04)
+        echo_decay = rng.uniform(0, 1.6) * (order == "interleaved") * (rng.random() < 0.8)
+    n_rows, n_columns = (min(16 * round(fov / pixel / 16), largest_matrix) for fov, pixel in zip(fov_mm, pixel_mm, strict=True))
+    return Protocol(
+        Grid((n_rows, n_columns), fov_mm),
+        int(n_coils),
+        int(acceleration),
+        int(rng.integers(20, 40)),
+        int(n_shots),
+        order,
+        float(noise_fraction),
+        float(echo_decay),
+        float(rng.normal() * 0.1 * (rng.random() < 0.3)),
+    )
+
+
+def vary(plane: Plane, rng: np.random.Generator) -> Plane:
+    """The plane as another person, contrast or scanner might have given it."""
+    pixels = np.maximum(plane.pixels, 0) ** rng.uniform(0.8, 1.3)
+    if rng.random() < 0.25:  # another contrast: tissues trade places, and air stays dark
+        pixels = np.interp(pixels, [0, 0.1, 0.3, 0.55, 0.8, 1.5], [0, 0.1, *rng.uniform(0.2, 1.1, 4)])
+    y_mm, x_mm = (index * size for index, size in zip(np.indices(pixels.shape), plane.pixel_mm, strict=True))
+    tissue = np.flatnonzero(pixels > 0.15)
+    # Small spots that no anatomy predicts teach the network to keep what the data show.
+    for place in rng.choice(tissue, rng.integers(0, 9)) if len(tissue) else ():
+        radii = np.hypot(*((axis - axis.flat[place]) / rng.uniform(0.6, 3) for axis in (y_mm, x_mm)))
+        spot = np.exp(-(np.minimum(radii, 4) ** rng.uniform(2, 6)))
+        pixels = np.maximum(pixels + rng.uniform(-0.4, 0.6) * spot, 0)
+    if rng.random() < 0.2:  # fat and flow give real scans a phase that is not smooth
+        rough = ndimage.gaussian_filter(rng.normal(size=pixels.shape), rng.uniform(1, 8))
+        phase_rad = rng.uniform(0, 0.3) * rough / rough.std() + rng.normal() * 0.3 * np.minimum(pixels, 1.5) ** 2
+        pixels = pixels * np.exp(1j * phase_rad)
+    zoom = rng.uniform(0.86, 1.08)
+    pixel_mm = plane.pixel_mm[0] * zoom, plane.pixel_mm[1] * zoom * rng.uniform(0.95, 1.05)
+    return Plane(ndimage.rotate(pixels, rng.normal() * 6, reshape=False), pixel_mm)
