@@ -1,0 +1,20 @@
+"""Ask the C library to keep freed memory."""
+
+from __future__ import annotations
+
+import ctypes
+import platform
+
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3  # from glibc's malloc.h
+
+
+def keep_freed_memory() -> None:
+    """The solver frees and takes the same megabytes thousands of times, and glibc would unmap them each time.
+
+    This changes the whole process, so commands call it and the library does not.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_TRIM_THRESHOLD, 256 << 20)
+        mallopt(_TOP_PAD, 64 << 20)
+        mallopt(_MMAP_THRESHOLD, 32 << 20)

@@ -1,0 +1,34 @@
+"""What the project's commands share: their exit status and how they fail."""
+
+from __future__ import annotations
+
+import signal
+import sys
+
+import typer
+
+from holdstill.allocator import keep_freed_memory
+from holdstill.errors import InputError
+
+
+def application(help_text: str) -> typer.Typer:
+    """A command with subcommands, whose tracebacks never show the values of variables."""
+    return typer.Typer(
+        help=help_text,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+
+
+def run(app: typer.Typer) -> None:
+    """Exit with 2 and the cause for input that cannot be used, and with 1 for any other failure."""
+    keep_freed_memory()
+    # Unwind on SIGTERM too, so that half-written files are removed.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+    try:
+        app()
+    except (InputError, OSError) as error:
+        typer.echo(f"error: {error}", err=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,1 @@
+"""Training the weights, offline. Its interface is the `holdstill-train` command."""

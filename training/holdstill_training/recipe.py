@@ -1,0 +1,76 @@
+"""Recipes: everything that decides a training run, in one TOML file."""
+
+from __future__ import annotations
+
+import codecs
+import sys
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from holdstill.errors import InputError
+from holdstill.networks.hybrid import HybridConfig
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+_SHIPPED = Path(__file__).with_name("recipes")
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class Data(_Table):
+    """How many scans to simulate, and the crops to train on."""
+
+    training_scans: int = Field(ge=1)
+    validation_scans: int = Field(ge=1)
+    largest_matrix: int = Field(default=320, ge=64)
+    # Rotation opens gaps that are thin along the phase axis, and only a long crop resolves them.
+    crop_phase: int = Field(default=128, ge=24)
+    crop_read: int = Field(default=48, ge=24)
+
+
+class Fit(_Table):
+    """Adam, with a short warm-up and a cosine decay."""
+
+    steps: int = Field(ge=1)
+    batch_size: int = Field(default=6, ge=1)
+    learning_rate: float = Field(default=1e-3, gt=0)
+    clip_norm: float = Field(default=1.0, gt=0)
+    validation_batches: int = Field(default=16, ge=1)
+    checkpoint_every: int = Field(default=500, ge=1)
+
+
+class Recipe(_Table):
+    """A whole recipe."""
+
+    format: Literal[1] = 1
+    task: Literal["hybrid"]
+    seed: int = Field(default=0, ge=0)
+    data: Data
+    network: HybridConfig = HybridConfig()
+    fit: Fit
+
+
+def load_recipe(name_or_path: str) -> Recipe:
+    """Read a file, or a shipped recipe by its name. Raises `InputError` naming each wrong entry."""
+    shipped = {path.stem: path for path in sorted(_SHIPPED.glob("*.toml"))}
+    path = Path(name_or_path) if Path(name_or_path).is_file() else shipped.get(name_or_path)
+    if path is None:
+        raise InputError(f"recipe not found: {name_or_path} (shipped recipes: {', '.join(shipped)})")
+    try:
+        content = path.read_bytes()
+        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        # Every key and value is ASCII, so bytes of another code page can only be in comments.
+        lines = content.decode("utf-16" if wide else "utf-8-sig", errors="replace").splitlines()
+        return Recipe.model_validate(tomllib.loads("\n".join(lines)))
+    except ValidationError as error:
+        faults = (f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" for fault in error.errors())
+        raise InputError(f"recipe {path}: {'; '.join(faults)}") from None
+    except (tomllib.TOMLDecodeError, OSError) as error:
+        raise InputError(f"recipe {path} cannot be read as TOML: {error}") from None
