@@ -1,1 +1,11 @@
-"""Rigid motion correction for 2D multi-shot fast spin echo brain MRI."""
+"""Holdstill removes rigid head motion from 2D multi-shot fast spin echo brain MRI.
+
+The names here are the public API. Everything in the submodules is internal.
+"""
+
+from holdstill.api import ScanResult, correct_file, correct_kspace
+from holdstill.data import Shot, SliceResult
+from holdstill.errors import InputError
+from holdstill.settings import Settings
+
+__all__ = ["InputError", "ScanResult", "Settings", "Shot", "SliceResult", "correct_file", "correct_kspace"]

@@ -2,40 +2,104 @@
 
 from __future__ import annotations
 
+import copy
+import logging
 import time
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from holdstill.data import SliceData, SliceResult
+from holdstill.data import SliceData, SliceResult, search_obstacle
+from holdstill.device import choose_device
 from holdstill.errors import InputError
+from holdstill.networks.hybrid import SHIPPED_WEIGHTS, HybridNetwork
 from holdstill.physics import arc
 from holdstill.physics.coils import virtual_coils
-from holdstill.physics.fourier import power, regrid
+from holdstill.physics.fourier import power, regrid, to_kspace
+from holdstill.search.mending import by_network, by_total_variation
+from holdstill.search.pipeline import search
+from holdstill.search.problem import Problem
 from holdstill.settings import Settings
 
 _ARC_COILS = 16
+_CPU = torch.device("cpu")
+_log = logging.getLogger(__name__)
+_Outcome = TypeVar("_Outcome")
 
 
 class Corrector:
     """Holds the settings, the device and warm weights. Several threads may use one at once."""
 
     def __init__(self, settings: Settings) -> None:
-        if settings.device == "cuda" and not torch.cuda.is_available():
-            raise InputError("device cuda was asked for, but torch finds no CUDA device; use auto or cpu")
-        self.settings = settings
-        self.device = torch.device("cuda" if settings.device != "cpu" and torch.cuda.is_available() else "cpu")
+        self.settings, self.device = settings, choose_device(settings.device)
+        network = _load_network(settings)
+        self._networks = {device: copy.deepcopy(network).to(device) for device in {self.device, _CPU}} if network else {}
+
+    def with_settings(self, settings: Settings) -> Corrector:
+        """A corrector for other settings, which keeps the warm weights if they serve."""
+        if settings.method != self.settings.method:
+            return Corrector(settings.model_copy(update={"weights": None}))
+        other = copy.copy(self)
+        other.settings = settings
+        return other
 
     def arc(self, data: SliceData) -> np.ndarray:
         """The uncorrected image: float32 (phase, read) on the output grid."""
-        coils = virtual_coils(data, _ARC_COILS, self.device)
-        kspace = arc.fill(coils.lines, coils.rows, data.grid.matrix[0], 1.0, coils.calibration)
-        magnitude = power(regrid(kspace, data.grid, data.output)).sum(0).sqrt()
-        return coils.to_raw_units(magnitude, _ARC_COILS, data.grid, data.output)
+        return self._with_fallback(lambda device: _root_sum_of_squares(data, device, fill=True))[0]
+
+    def zero_filled(self, data: SliceData) -> np.ndarray:
+        """The image when even ARC cannot be had."""
+        return _root_sum_of_squares(data, _CPU, fill=False)
 
     def correct(self, data: SliceData, arc_image: np.ndarray) -> SliceResult:
         """Search for the poses, and judge the result."""
-        start = time.perf_counter()
-        result = SliceResult("uncorrected", "method arc does not correct", arc_image, arc_image)
-        return replace(result, seconds=time.perf_counter() - start)
+        started = time.perf_counter()
+        result, fell_back = self._with_fallback(lambda device: self._correct(data, arc_image, device))
+        if fell_back:
+            result = replace(result, reason="; ".join(filter(None, (result.reason, "the GPU was full, so the CPU did this"))))
+        return replace(result, seconds=time.perf_counter() - started)
+
+    def _with_fallback(self, work: Callable[[torch.device], _Outcome]) -> tuple[_Outcome, bool]:
+        with torch.no_grad():
+            try:
+                return work(self.device), False
+            except torch.cuda.OutOfMemoryError:
+                _log.warning("the GPU is out of memory; this slice goes to the CPU")
+            torch.cuda.empty_cache()
+            return work(_CPU), True
+
+    def _correct(self, data: SliceData, arc_image: np.ndarray, device: torch.device) -> SliceResult:
+        settings = self.settings
+        if settings.method == "arc":
+            return SliceResult("uncorrected", "method arc does not correct", arc_image, arc_image)
+        n_live = int(data.lines.any((1, 2)).sum())
+        if obstacle := search_obstacle(data.shots, n_live, data.grid) if n_live else "the slice holds only zeros":
+            return SliceResult("uncorrected", obstacle, arc_image, arc_image)
+
+        coils = virtual_coils(data, settings.virtual_coils, device)
+        mend = by_network(self._networks[device]) if self._networks else by_total_variation(settings.tv_weight)
+        finding = search(Problem(data, coils), mend, settings)
+        image = arc_image
+        if finding.image is not None:
+            magnitude = regrid(to_kspace(finding.image), data.grid, data.output).abs()
+            image = coils.to_raw_units(magnitude, settings.virtual_coils, data.grid, data.output)
+        return SliceResult(finding.status, finding.reason, image, arc_image, finding.shots, finding.residual_fraction)
+
+
+def _load_network(settings: Settings) -> HybridNetwork | None:
+    if settings.method == "hybrid":
+        return HybridNetwork.load(settings.weights or SHIPPED_WEIGHTS)
+    if settings.weights:
+        raise InputError(f"method {settings.method} uses no weights; leave out the setting weights")
+    return None
+
+
+def _root_sum_of_squares(data: SliceData, device: torch.device, *, fill: bool) -> np.ndarray:
+    coils, n_rows = virtual_coils(data, _ARC_COILS, device), data.grid.matrix[0]
+    kspace: Tensor = arc.fill(coils.lines, coils.rows, n_rows, 1.0, coils.calibration) if fill else arc.average_rows(coils.lines, coils.rows, n_rows)[0]
+    magnitude = power(regrid(kspace, data.grid, data.output)).sum(0).sqrt()
+    return coils.to_raw_units(magnitude, _ARC_COILS, data.grid, data.output)

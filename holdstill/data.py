@@ -12,6 +12,7 @@ from typing import Literal
 import numpy as np
 
 Status = Literal["corrected", "still", "rejected", "uncorrected"]
+MOST_SHOTS = 96
 
 
 @dataclass(frozen=True)
@@ -128,3 +129,27 @@ class SliceResult:
     shots: tuple[Shot, ...] = ()
     residual_fraction: float | None = None
     seconds: float = 0.0
+
+
+def places_in_train(shots: np.ndarray) -> np.ndarray:
+    """For each line, how many of its shot came before it."""
+    order = np.argsort(shots, kind="stable")
+    places = np.empty(len(shots), int)
+    places[order] = np.arange(len(shots)) - np.searchsorted(shots[order], shots[order])
+    return places
+
+
+def search_obstacle(shots: np.ndarray | None, n_coils: int, grid: Grid) -> str:
+    """Why no search for motion can be tried on such a slice; empty if one can."""
+    if shots is None:
+        return "the shots are unknown"
+    n_shots = int(shots.max()) + 1
+    if n_shots == 1:
+        return "the slice has one shot, so there is no motion between shots to find"
+    if n_coils < 2:
+        return "the scan has one working coil, and motion shows only in the redundancy of several"
+    if n_shots > MOST_SHOTS or len(shots) < 3 * n_shots:
+        return f"{n_shots} shots for {len(shots)} lines: the search takes up to {MOST_SHOTS} shots of 3 or more lines"
+    if min(grid.matrix) < 32 or not all(80 <= fov_mm <= 640 for fov_mm in grid.fov_mm):
+        return "the search needs a matrix of at least 32, and a field of view between 80 and 640 mm"
+    return ""

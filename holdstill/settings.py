@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
 from holdstill.errors import InputError
 
 Method = Literal["hybrid", "paper", "physics", "arc"]
 Device = Literal["auto", "cpu", "cuda"]
-ShotEvidence = Literal["auto", "time", "segment", "echo-index", "interleaving", "train-length"]
+ShotEvidence = Literal["auto", "time", "segment", "echo-index", "interleaving", "train-length", "line-order"]
 
 
 class Settings(BaseModel):
@@ -28,6 +28,7 @@ class Settings(BaseModel):
     )
     shots_from: ShotEvidence = Field(default="auto", description="The evidence that tells the shots apart.")
     virtual_coils: int = Field(default=12, ge=2, le=128, description="Most virtual coils that the search keeps.")
+    tv_weight: float = Field(default=0.7, ge=0, description="Total variation of method physics, in units of the noise.")
     reject_misfit: float = Field(
         default=1.5, gt=1, description="A shot is unexplained above this ratio of its residual to the expected one."
     )
@@ -38,11 +39,12 @@ class Settings(BaseModel):
         default=None, ge=1, le=256, description="Slices corrected side by side; by default one per core, at most 4."
     )
 
-    @field_validator("echo_train_length", "virtual_coils", "reject_misfit", "reject_fraction", "workers", mode="before")
+    @field_validator("*", mode="before")
     @classmethod
-    def _refuse_booleans(cls, value: Any) -> Any:
-        if isinstance(value, bool):  # JSON's true would pass as 1
-            raise ValueError("a number is needed")
+    def _refuse_booleans(cls, value: Any, field: ValidationInfo) -> Any:
+        # JSON's true would pass as 1.
+        if isinstance(value, bool) and cls.model_fields[field.field_name or ""].annotation is not bool:
+            raise ValueError("it is not a switch")
         return value
 
     @classmethod

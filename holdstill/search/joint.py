@@ -17,8 +17,15 @@ COARSE_MAP_TERMS = 17
 FINE_MAP_TERMS = 25
 
 
-def first_guess(view: View) -> Estimate:
-    """No motion, the root sum of squares of the zero-filled data, and the smooth maps that go with it."""
+def first_guess(view: View, reference: View | None = None) -> Estimate:
+    """No motion, the root sum of squares of the zero-filled data, and the smooth maps that go with it.
+
+    With a separate `reference` scan the maps start from that, since the view's own lines would give aliased ones.
+    """
+    if reference is not None:
+        estimate = converge(reference, first_guess(reference), tolerance=0, most_steps=3, n_iterations=10)
+        estimate = replace(estimate, poses=torch.zeros_like(estimate.poses))
+        return Linearisation(view, estimate, head_prior(view, estimate), view.weights(), poses=False, maps=False).step(10)
     n_rows, n_coils = view.grid.matrix[0], view.data.shape[1]
     rows = (view.offsets + n_rows // 2) % n_rows
     kspace = view.data.new_zeros(n_rows, *view.data.shape[1:]).index_add_(0, rows, view.data)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass, replace
 
@@ -10,7 +11,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from holdstill.data import Grid, SliceData
+from holdstill.data import Grid, SliceData, places_in_train
 from holdstill.physics.coils import VirtualCoils
 from holdstill.physics.fourier import frequencies_per_mm, power, resize
 from holdstill.physics.operator import ShotOperator
@@ -127,9 +128,10 @@ class Problem:
         self.shots = torch.tensor(data.shots, dtype=torch.long, device=self.device)
         columns = np.ones(data.grid.matrix[1]) if data.columns is None else data.columns
         self.columns = torch.tensor(columns, dtype=torch.float32, device=self.device)
-        echoes = _count_echoes(data.shots) if data.echoes is None else data.echoes
+        echoes = places_in_train(data.shots) if data.echoes is None else data.echoes
         self.echo_basis = self.lines.new_tensor(_echo_basis(echoes, offsets, centre_line))
         self._radii, self._log_energies = self._radial_spectrum()
+        self._calibration = coils.calibration
         self._views: dict[float | None, View] = {}
 
     def view(self, pixel_mm: float | None = None) -> View:
@@ -137,6 +139,17 @@ class Problem:
         if pixel_mm not in self._views:
             self._views[pixel_mm] = self._make_view(pixel_mm)
         return self._views[pixel_mm]
+
+    def reference(self, pixel_mm: float) -> View | None:
+        """The separate reference scan as one shot, if there is one."""
+        if self._calibration is None:
+            return None
+        other, (lines, rows) = copy.copy(self), self._calibration
+        other.lines, other.offsets, other.shots = lines.permute(1, 0, 2), rows - self.grid.matrix[0] // 2, torch.zeros_like(rows)
+        other.echo_basis = self.echo_basis.new_zeros(len(rows), self.echo_basis.shape[1])
+        # It may have another contrast and gain.
+        other.lines = other.lines * (self.lines.abs().max() / other.lines.abs().max().clamp(min=1e-20))
+        return other._make_view(pixel_mm)
 
     def _make_view(self, pixel_mm: float | None) -> View:
         limit = math.inf if pixel_mm is None else 0.5 / pixel_mm
@@ -167,13 +180,6 @@ class Problem:
     def _energy(self, radii: Tensor) -> Tensor:
         places = np.log(radii.cpu().numpy() * max(self.grid.fov_mm) + 1)
         return radii.new_tensor(np.exp(np.interp(places, self._radii, self._log_energies)))
-
-
-def _count_echoes(shots: np.ndarray) -> np.ndarray:
-    echoes = np.zeros(len(shots), int)
-    for shot in np.unique(shots):
-        echoes[shots == shot] = np.arange(np.sum(shots == shot))
-    return echoes
 
 
 def _echo_basis(echoes: np.ndarray, offsets: np.ndarray, centre_line: int) -> np.ndarray:

@@ -1,0 +1,5 @@
+"""Holdstill inline: the Gadgetron gadget, the server and the `holdstill` command. `correct_motion` is public."""
+
+from holdstill_gadgets.gadget import correct_motion
+
+__all__ = ["correct_motion"]

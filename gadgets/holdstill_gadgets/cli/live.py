@@ -1,0 +1,85 @@
+"""`holdstill serve`, `send` and `chains`."""
+
+from __future__ import annotations
+
+import logging
+import signal
+import threading
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from holdstill.atomic import replacing
+from holdstill.errors import InputError
+from holdstill.export.images import write_images
+from holdstill.export.outputs import protect_raw_data
+from holdstill.raw.scan import open_scan
+from holdstill_gadgets.cli.options import Group, RawFile, with_settings
+from holdstill_gadgets.client import send_scan
+from holdstill_gadgets.request import LiveSettings
+
+Port = Annotated[int, typer.Option(min=0, max=65535)]
+
+
+@with_settings(LiveSettings)
+def serve(
+    settings: LiveSettings,
+    host: Annotated[str, typer.Option(help="MRD has no login and no encryption; widen this with care.")] = "127.0.0.1",
+    port: Port = 9002,
+    save: Annotated[Path | None, typer.Option(help="Keep each incoming scan in this folder, for replay.")] = None,
+    max_connections: Annotated[int, typer.Option(min=1)] = 128,
+    max_raw_gb: Annotated[float, typer.Option(min=1e-6, max=1e6, help="Raw data held for all connections.")] = 16.0,
+    idle_seconds: Annotated[float, typer.Option(min=0.1, max=1e6, help="End a connection that stays silent.")] = 600.0,
+) -> None:
+    """Correct scans that arrive over the network. The settings here are the defaults for every scan."""
+    from holdstill_gadgets.server import Limits, Server
+
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    with Server((host, port), settings, Limits(max_connections, round(max_raw_gb * 1e9), idle_seconds), save) as server:
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda *_: threading.Thread(target=server.shutdown).start())
+        typer.echo(f"listening on {host}:{server.server_address[1]}")
+        server.serve_forever(0.1)
+
+
+def send(
+    source: RawFile,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The file for the images.")],
+    host: str = "127.0.0.1",
+    port: Port = 9002,
+    chain: Annotated[str, typer.Option(help="A chain's name on the server, or a local XML file.")] = "holdstill.xml",
+    timeout_seconds: Annotated[float, typer.Option(min=0.1, max=1e6, help="The longest silence to wait out.")] = 1800.0,
+    group: Group = None,
+) -> None:
+    """Send a raw file to holdstill serve or to Gadgetron, and store the images that come back."""
+    if len(chain.encode()) > 1023:
+        raise InputError("a chain's name has at most 1023 bytes")
+    local = Path(chain).is_file()
+    if not local and Path(chain).name != chain:
+        raise InputError(f"chain file not found: {chain}")
+    with open_scan(source, group) as scan:
+        protect_raw_data(output)
+        wanted = Path(chain).read_bytes() if local else chain
+        images = send_scan(scan, (host, port), wanted, timeout_seconds, lambda text: typer.echo(text, err=True))
+        with replacing(output) as temporary:
+            n_images = write_images(temporary, scan.header, images)
+    typer.echo(f"wrote {n_images} images to {output}")
+
+
+def chains(
+    install: Annotated[Path | None, typer.Option(help="Copy them into Gadgetron's config folder.")] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace chains that were edited there.")] = False,
+) -> None:
+    """List the Gadgetron chains, or install them."""
+    package = Path(__file__).resolve().parents[1]
+    # A wheel carries them inside the package; a checkout has them at its top.
+    shipped = sorted((package / "chains").glob("*.xml")) or sorted((package.parents[1] / "chains").glob("*.xml"))
+    targets = [install / path.name if install else path for path in shipped]
+    with ExitStack() as staging:
+        for path, target in zip(shipped, targets, strict=True) if install else ():
+            if target.is_file() and target.read_bytes() != path.read_bytes() and not force:
+                raise InputError(f"{target} exists with other content; add --force to replace it")
+            staging.enter_context(replacing(target)).write_bytes(path.read_bytes())
+    typer.echo("\n".join(map(str, targets)))

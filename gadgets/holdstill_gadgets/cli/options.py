@@ -1,0 +1,58 @@
+"""What several commands share: options made from the settings, and a progress bar."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any, Literal, get_args, get_origin
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from holdstill.settings import Settings
+
+RawFile = Annotated[Path, typer.Argument(metavar="RAW.h5", help="An ISMRMRD file.")]
+Group = Annotated[str | None, typer.Option(help="The HDF5 group, when several hold raw data.")]
+Command = Callable[..., None]
+
+
+def with_settings(model: type[Settings], *names: str) -> Callable[[Command], Command]:
+    """Give a command an option for each setting, or for those named, and pass it their result as `settings`."""
+    fields = {name: field for name, field in model.model_fields.items() if name in names or not names}
+
+    def decorate(function: Command) -> Command:
+        signature = inspect.signature(function, eval_str=True)
+        parameters = [each for each in signature.parameters.values() if each.name != "settings"]
+        for name, field in fields.items():
+            choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
+            shown = "" if field.default in (None, False) else f" [default: {field.default}]"
+            metavar = "|".join(choices) or ("FILE" if Path in get_args(field.annotation) else "N")
+            option = typer.Option(None, f"--{name.replace('_', '-')}", help=f"{field.description}{shown}", metavar=metavar)
+            kind: Any = bool | None if field.annotation is bool else str | None
+            parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=option, annotation=kind))
+
+        @functools.wraps(function)
+        def command(**arguments: Any) -> None:
+            given = {name: value for name in fields if (value := arguments.pop(name)) is not None}
+            function(settings=model.parse(given), **arguments)
+
+        command.__dict__["__signature__"] = signature.replace(parameters=parameters)
+        command.__annotations__ = {each.name: each.annotation for each in parameters}
+        del command.__dict__["__wrapped__"]
+        return command
+
+    return decorate
+
+
+@contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar on a terminal's standard error, and nothing in a pipe."""
+    console = Console(stderr=True)
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task(description, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

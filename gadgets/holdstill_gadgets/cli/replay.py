@@ -1,0 +1,130 @@
+"""`holdstill replay`, for a file or an archive."""
+
+from __future__ import annotations
+
+import json
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+from rich.table import Column, Table
+from rich.text import Text
+
+from holdstill.api import ScanResult, correct_plan
+from holdstill.atomic import replacing
+from holdstill.errors import InputError
+from holdstill.export.outputs import Outputs
+from holdstill.export.report import tally
+from holdstill.raw.plan import plan_scan
+from holdstill.raw.scan import open_scan
+from holdstill.settings import Settings
+from holdstill_gadgets.cli.options import Group, progress_bar, with_settings
+
+_SUFFIXES = (".h5", ".hdf5", ".hdf", ".mrd", ".ismrmrd")
+_DONE_FORMAT = 1
+
+
+@with_settings(Settings)
+def replay(
+    source: Annotated[Path, typer.Argument(metavar="RAW.h5|FOLDER", help="An ISMRMRD file, or a folder of them.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The file for the images; for a folder, a folder.")],
+    settings: Settings,
+    report: Annotated[Path | None, typer.Option(help="Also write the JSON report.")] = None,
+    dicom: Annotated[Path | None, typer.Option(help="Also write a DICOM series into this folder.")] = None,
+    nifti: Annotated[Path | None, typer.Option(help="Also write a NIfTI volume.")] = None,
+    html: Annotated[Path | None, typer.Option(help="Also write a page that shows the result.")] = None,
+    group: Group = None,
+) -> None:
+    """Correct a recorded scan, or every scan in a folder. For a folder, each output option names a folder."""
+    outputs = Outputs(output, report, dicom, nifti, html)
+    if source.is_dir():
+        _replay_folder(source, outputs, settings, group)
+        return
+    result = replay_file(source, outputs, settings, group)
+    typer.echo(tally(result.report))
+    if result.report["incomplete"]:
+        typer.echo(f"the scan is incomplete: {result.report['incomplete']}")
+    reasons: dict[str, list[str]] = {}
+    for entry in result.report["slices"]:
+        if entry["reason"]:
+            reasons.setdefault(f"{entry['status']}: {entry['reason']}", []).append(str(entry["slice"]))
+    for reason, slices in reasons.items():
+        typer.echo(f"slice {', '.join(dict.fromkeys(slices))} {reason}")
+
+
+def replay_file(source: Path, outputs: Outputs, settings: Settings, group: str | None = None) -> ScanResult:
+    """Correct one file, and write its outputs."""
+    with open_scan(source, group) as scan, progress_bar(source.name) as progress:
+        plan = plan_scan(scan, settings)
+        return outputs.write(plan, lambda: correct_plan(plan, settings, progress))
+
+
+def _replay_folder(source: Path, folders: Outputs, settings: Settings, group: str | None) -> None:
+    from holdstill.corrector import Corrector
+
+    target = folders.images.resolve()
+    if target == source.resolve() or target.is_file():
+        raise InputError("the output must be a folder other than the input's")
+    inside = target.is_relative_to(source.resolve())
+    paths = sorted(
+        path
+        for path in source.rglob("[!.]*")
+        if path.suffix.lower() in _SUFFIXES and not path.is_dir() and not (inside and path.resolve().is_relative_to(target))
+    )
+    if not paths:
+        raise InputError(f"{source} holds no ISMRMRD files ({', '.join(_SUFFIXES)})")
+    Corrector(settings)  # wrong weights would fail every file alike
+
+    table, failures = Table(Column("file", overflow="fold"), "result", box=None), []
+    stems = [path.with_suffix("") for path in paths]
+    for number, path in enumerate(paths, 1):
+        name = path.relative_to(source)
+        stem = name.with_suffix("") if stems.count(path.with_suffix("")) == 1 else name
+        try:
+            outcome = _replay_once(path, _outputs_for(stem, folders), settings, group)
+        except Exception as error:  # noqa: BLE001 (one bad file must not stop the rest)
+            outcome = f"failed: {error}"
+            failures.append(error)
+        typer.echo(f"[{number}/{len(paths)}] {name}: {outcome}", err=True)
+        table.add_row(Text(str(name)), Text(outcome))
+    Console().print(table)
+    if len(failures) == len(paths) and all(isinstance(error, InputError) for error in failures):
+        raise InputError("none of the files could be used")
+    if failures:
+        typer.echo(f"{len(failures)} of {len(paths)} files failed", err=True)
+        raise typer.Exit(1)
+
+
+def _outputs_for(stem: Path, folders: Outputs) -> Outputs:
+    return Outputs(
+        folders.images / f"{stem}.h5",
+        (folders.report or folders.images) / f"{stem}.json",
+        folders.dicom and folders.dicom / stem,
+        folders.nifti and folders.nifti / f"{stem}.nii.gz",
+        folders.html and folders.html / f"{stem}.html",
+    )
+
+
+def _replay_once(path: Path, outputs: Outputs, settings: Settings, group: str | None) -> str:
+    """Skip a file whose outputs are there, unless it, the weights or the settings have changed since."""
+    files: list[os.stat_result] = [each.stat() for each in (path, settings.weights) if each]
+    job: dict[str, Any] = {
+        "format": _DONE_FORMAT,
+        "files": [[each.st_size, each.st_mtime_ns] for each in files],
+        "settings": settings.model_dump(mode="json", exclude_defaults=True, exclude={"device", "workers"}),
+        "group": group,
+    }
+    marker = outputs.images.with_name(f".{outputs.images.name}.done")
+    try:
+        done = json.loads(marker.read_text())
+        if done["job"] == job and all(each.exists() for each in vars(outputs).values() if each):
+            return f"skipped, finished earlier: {done['outcome']}"
+    except (OSError, ValueError, KeyError, TypeError):
+        pass  # no usable record, so it is done again
+    report = replay_file(path, outputs, settings, group).report
+    outcome = tally(report) + ("; incomplete" if report["incomplete"] else "")
+    with replacing(marker) as temporary:
+        temporary.write_text(json.dumps({"job": job, "outcome": outcome}))
+    return outcome

@@ -1,0 +1,109 @@
+"""A long-lived MRD server with warm weights."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import secrets
+import socket
+import socketserver
+import threading
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from holdstill.chain import Workers
+from holdstill.corrector import Corrector
+from holdstill.errors import InputError
+from holdstill_gadgets.request import LiveSettings
+from holdstill_gadgets.session import Session
+from holdstill_gadgets.wire import BrokenStreamError, Kind, Wire
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Limits:
+    """`raw_bytes` bounds the readouts held for all connections together."""
+
+    connections: int
+    raw_bytes: int
+    idle_s: float
+
+
+class Server(socketserver.ThreadingTCPServer):
+    """Each connection has a thread that reads it; all share one set of workers."""
+
+    allow_reuse_address = True
+    request_queue_size = 256  # <distributed> opens one connection for each slice, all at once
+
+    def __init__(self, address: tuple[str, int], settings: LiveSettings, limits: Limits, save: Path | None = None) -> None:
+        self._settings, self._limits, self._save = settings, limits, save
+        self._corrector, self._workers = Corrector(settings), Workers(settings.workers)
+        self._stopping, self._lock = threading.Event(), threading.Lock()
+        self._held: dict[socket.socket, int] = {}
+        try:
+            if save:
+                save.mkdir(parents=True, exist_ok=True)
+            self.address_family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
+            super().__init__(address, socketserver.BaseRequestHandler)
+        except OSError as error:
+            raise InputError(f"cannot serve on {address[0]}:{address[1]}: {error}") from None
+
+    def finish_request(self, request: Any, client_address: Any) -> None:
+        """Handle one connection, in its own thread."""
+        request.settimeout(self._limits.idle_s)
+        wire = Wire(request)
+        session = Session(wire, self._settings, lambda n_bytes: self._reserve(request, n_bytes))
+        with self._lock:
+            self._held[request] = 0
+            busy = len(self._held) > self._limits.connections or self._stopping.is_set()
+        try:
+            if busy:
+                request.settimeout(2.0)
+                session.refuse(f"the server is busy with {self._limits.connections} connections, or shutting down")
+            self._handle(session)
+        except Exception as error:  # noqa: BLE001 (the server outlives any scan)
+            stopped = self._stopping.is_set() and isinstance(error, BrokenStreamError)
+            if wire.n_bytes_read or busy:  # a probe of the port says nothing, and is owed nothing
+                session.fail(BrokenStreamError("the server shut down while the scan was arriving") if stopped else error)
+        finally:
+            with self._lock:
+                del self._held[request]
+        with contextlib.suppress(OSError):
+            wire.send(Kind.CLOSE)
+        wire.finish()
+
+    def _handle(self, session: Session) -> None:
+        try:
+            session.receive()
+        finally:
+            self._keep(session)
+        if plan := session.plan():
+            session.answer(plan, self._corrector.with_settings(session.settings), self._workers, self._stopping)
+
+    def _keep(self, session: Session) -> None:
+        scan = session.scan() if self._save else None
+        if self._save and scan and len(scan.heads):
+            name = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(4)}{'' if session.peer_closed else '-cut'}.h5"
+            try:
+                scan.save(self._save / name)
+            except (OSError, InputError) as error:  # a full disk must not cost the images
+                _log.error("the stream was not saved: %s", error)
+
+    def _reserve(self, connection: socket.socket, n_bytes: int) -> None:
+        with self._lock:
+            if sum(self._held.values()) + n_bytes > self._limits.raw_bytes:
+                raise InputError(f"the server holds its limit of {self._limits.raw_bytes / 1e9:g} GB of raw data")
+            self._held[connection] += n_bytes
+
+    def server_close(self) -> None:
+        """Stop reading, finish the slices under way, return the rest uncorrected, and wait for all connections."""
+        with self._lock:
+            self._stopping.set()
+            for connection in self._held:
+                with contextlib.suppress(OSError):
+                    connection.shutdown(socket.SHUT_RD)
+        with self._workers:
+            super().server_close()

@@ -1,0 +1,50 @@
+"""Where an image lies in the patient, in DICOM's left-posterior-superior millimetres."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from holdstill.raw.plan import ImagePlan, ScanPlan
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """`centre` is the place of pixel (n // 2, n // 2) and `corner` that of pixel (0, 0); the rest are unit vectors.
+
+    Without directions in the raw data, `known` is False and the slices are laid out as an axial stack.
+    """
+
+    centre: np.ndarray
+    corner: np.ndarray
+    read: np.ndarray
+    phase: np.ndarray
+    normal: np.ndarray
+    known: bool
+
+
+def centre_head(plan: ScanPlan, image: ImagePlan) -> np.void:
+    """The record of the readout nearest the centre of k-space, whose pose the image has."""
+    heads = plan.scan.heads[image.lines]
+    return heads[abs(image.placement.rows(heads) - image.placement.grid.matrix[0] // 2).argmin()]
+
+
+def locate(plan: ScanPlan, image: ImagePlan) -> Geometry:
+    """The geometry of one image on its output grid."""
+    head, grid = centre_head(plan, image), image.encoding.recon
+    centre, read, phase, normal = (
+        np.nan_to_num(head[name].astype(float), posinf=0, neginf=0)
+        for name in ("position", "read_dir", "phase_dir", "slice_dir")
+    )
+    known = bool(np.linalg.norm(np.cross(read, phase)) > 0.5)
+    if known:
+        read /= np.linalg.norm(read)
+        phase -= read * (read @ phase)
+        phase /= np.linalg.norm(phase)
+        normal = np.cross(read, phase) * (-1 if np.cross(read, phase) @ normal < 0 else 1)
+    else:
+        read, phase, normal = np.eye(3)
+        centre = normal * image.key.slice * image.encoding.thickness_mm
+    phase_mm, read_mm = (n // 2 * size for n, size in zip(grid.matrix, grid.pixel_mm, strict=True))
+    return Geometry(centre, centre - read_mm * read - phase_mm * phase, read, phase, normal, known)

@@ -1,0 +1,153 @@
+"""ISMRMRD images, with what a scanner needs to show them."""
+
+from __future__ import annotations
+
+import xml.etree.ElementTree as ET
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from holdstill.data import SliceResult
+from holdstill.export.geometry import centre_head, locate
+from holdstill.raw.header import Header
+from holdstill.raw.layout import IMAGE_HEAD, MAGNITUDE, PIXEL_TYPES
+from holdstill.raw.plan import ScanPlan
+from holdstill.raw.scan import write_header
+
+_COPIED = ("measurement_uid", "patient_table_position", "acquisition_time_stamp", "physiology_time_stamp")
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """`head` is one `IMAGE_HEAD`, `meta` is XML, and `pixels` are (channel, z, phase, read)."""
+
+    head: np.ndarray
+    meta: bytes
+    pixels: np.ndarray
+
+
+@dataclass(frozen=True)
+class Quantiser:
+    """One scale for a whole scan, from raw units to integers."""
+
+    scale: float
+    largest: int
+    dtype: str
+
+    @classmethod
+    def spanning(cls, images: Iterable[np.ndarray], largest: int, dtype: str, headroom: float = 1.0) -> Quantiser:
+        """Puts the brightest pixel at `largest / headroom`."""
+        brightest = max(float(image.max()) for image in images)
+        return cls(largest / headroom / brightest if brightest else 1.0, largest, dtype)
+
+    def __call__(self, image: np.ndarray) -> np.ndarray:
+        return np.rint(image.astype(float) * self.scale).clip(0, self.largest).astype(self.dtype)
+
+
+def white_level(pixels: np.ndarray) -> float:
+    """The value to show as white."""
+    return float(np.percentile(pixels, 99.7)) or float(pixels.max()) or 1.0
+
+
+def comment(plan: ScanPlan, result: SliceResult) -> str:
+    """The status as a person at the console should read it."""
+    text = f"Holdstill {result.status}" + (f": {result.reason}" if result.reason else "")
+    return f"INCOMPLETE SCAN. {text}" if plan.incomplete else text
+
+
+def make_image(plan: ScanPlan, index: int, result: SliceResult, *, arc: bool, quantiser: Quantiser | None = None) -> Image:
+    """Image `index` of the plan: the one to read, or its uncorrected twin."""
+    image = plan.images[index]
+    source, geometry, grid = centre_head(plan, image), locate(plan, image), image.encoding.recon
+    pixels = result.arc_image if arc else result.image
+    pixels = quantiser(pixels) if quantiser else pixels
+
+    head = np.zeros((), IMAGE_HEAD)
+    head["version"], head["channels"], head["image_type"] = 1, 1, MAGNITUDE
+    head["data_type"] = next(number for number, dtype in PIXEL_TYPES.items() if dtype == pixels.dtype)
+    head["matrix_size"] = *grid.matrix[::-1], 1
+    head["field_of_view"] = *grid.fov_mm[::-1], image.encoding.thickness_mm
+    head["position"], head["slice_dir"] = geometry.centre, geometry.normal
+    head["read_dir"], head["phase_dir"] = geometry.read, geometry.phase
+    for name in _COPIED:
+        head[name] = source[name]
+    for name in ("slice", "contrast", "phase", "repetition", "set"):
+        head[name] = getattr(image.key, name)
+    # From the counters, so that machines which each see one slice never give the same number twice.
+    n_slices = max(image.encoding.limits.get("slice", (0, 0, 0))[1], *(each.key.slice for each in plan.images)) + 1
+    volume = sorted({each.key[:-1] for each in plan.images}).index(image.key[:-1])
+    head["image_index"] = (volume * n_slices + image.key.slice) % 65535 + 1
+    # Images of one series must share a size, so each further encoding space gets a pair of its own.
+    head["image_series_index"] = 1 + arc + 2 * sorted({each.key.encoding for each in plan.images}).index(image.key.encoding)
+
+    shown = SliceResult("uncorrected", result.reason or "the ARC image, for comparison", pixels, pixels) if arc else result
+    white, description = white_level(quantiser(result.arc_image) if quantiser else result.arc_image), "ARC" if arc else "HOLDSTILL"
+    for_both = {
+        "DataRole": ["Image"],
+        "ImageProcessingHistory": ["ARC"] if shown.status != "corrected" else ["MOCO", "HOLDSTILL"],
+        "WindowCenter": [round(white / 2) if quantiser else white / 2],
+        "WindowWidth": [round(white) if quantiser else white],
+    }
+    meta: dict[str, Sequence[object]] = {
+        **for_both,
+        **{f"GADGETRON_{name}": values for name, values in for_both.items()},
+        "GADGETRON_ImageNumber": [int(head["image_index"])],
+        "GADGETRON_ImageComment": [comment(plan, shown)],
+        "GADGETRON_SeqDescription": [f"_{description}"],
+        "ImageComments": [comment(plan, shown)],
+        "SequenceDescriptionAdditional": [description],
+        "SeriesDescriptionAdditional": [description],
+        "Keep_image_geometry": [1],
+        "ImageRowDir": [f"{value:.9f}" for value in geometry.read],
+        "ImageColumnDir": [f"{value:.9f}" for value in geometry.phase],
+        "holdstill_format": [1],
+        "holdstill_status": [shown.status],
+        "holdstill_reason": [shown.reason] if shown.reason else [],
+        "holdstill_incomplete": [plan.incomplete] if plan.incomplete else [],
+        "holdstill_residual_fraction": [] if shown.residual_fraction is None else [shown.residual_fraction],
+        "holdstill_scale": [quantiser.scale] if quantiser else [],
+    }
+    for name in ("read_mm", "phase_mm", "rotation_deg", "reliable", "used"):
+        meta[f"holdstill_{name}"] = [getattr(shot, name) * 1 for shot in shown.shots]
+    text = _meta_xml(meta)
+    head["attribute_string_len"] = len(text)
+    return Image(head, text, pixels[None, None])
+
+
+def _meta_xml(meta: dict[str, Sequence[object]]) -> bytes:
+    root = ET.Element("ismrmrdMeta")
+    for name, values in meta.items():
+        if values:
+            entry = ET.SubElement(root, "meta")
+            ET.SubElement(entry, "name").text = name
+            for value in values:
+                ET.SubElement(entry, "value").text = "".join(filter(str.isprintable, str(value)))
+    return ET.tostring(root, encoding="us-ascii")
+
+
+def write_images(path: Path, header: Header, images: Iterable[Image]) -> int:
+    """Store images as Gadgetron's client does, as ``dataset/image_<series>``, and count them."""
+    counts: dict[int, int] = defaultdict(int)
+    with h5py.File(path, "w") as file:
+        write_header(file.require_group("dataset"), header)
+        for image in images:
+            series, pixels = int(image.head["image_series_index"]), image.pixels
+            if pixels.dtype.kind == "c":
+                pixels = pixels.view([("real", pixels.real.dtype), ("imag", pixels.real.dtype)])
+            group = file.require_group(f"dataset/image_{series}")
+            if not counts[series]:
+                group.create_dataset("header", (0,), IMAGE_HEAD, maxshape=(None,))
+                group.create_dataset("attributes", (0,), h5py.special_dtype(vlen=bytes), maxshape=(None,))
+                shape = pixels.shape
+                group.create_dataset("data", (0, *shape), pixels.dtype, maxshape=(None, *shape), chunks=(1, *shape))
+            elif (group["data"].shape[1:], group["data"].dtype) != (pixels.shape, pixels.dtype):
+                raise OSError(f"the images of series {series} differ in size or type, which an ISMRMRD file cannot hold")
+            for name, value in (("header", image.head), ("attributes", image.meta), ("data", pixels)):
+                group[name].resize(counts[series] + 1, axis=0)
+                group[name][counts[series]] = value
+            counts[series] += 1
+    return sum(counts.values())

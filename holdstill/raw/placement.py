@@ -1,0 +1,156 @@
+"""Where each sample belongs in k-space. Headers are often wrong about that, so a few slices' data check them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from holdstill.data import Grid
+from holdstill.raw.header import Encoding, Header
+from holdstill.raw.kinds import usual
+from holdstill.raw.layout import check_limit, flagged
+from holdstill.raw.scan import RawScan
+
+_PROBED_READOUTS = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """The k-space of one encoding space.
+
+    Attributes
+    ----------
+    wide, grid
+        The encoded grid with and without readout oversampling.
+    centre_line, last_line
+        The line number of the centre of k-space, and the highest that belongs to the image.
+    centre_shift
+        Samples to add to every readout's `center_sample`.
+    mirror_centre
+        Whether a reversed readout's `center_sample` counts from the end at which it was measured first.
+    chopped
+        Whether odd lines are negated.
+    """
+
+    wide: Grid
+    grid: Grid
+    centre_line: int
+    last_line: int
+    centre_shift: int
+    mirror_centre: bool
+    chopped: bool
+    notes: tuple[str, ...]
+
+    def rows(self, heads: np.ndarray) -> np.ndarray:
+        """The k-space row of each readout."""
+        return line_numbers(heads) - self.centre_line + self.grid.matrix[0] // 2
+
+    def centres(self, heads: np.ndarray) -> np.ndarray:
+        """Each readout's sample at the centre of k-space, once a reversed one has been flipped."""
+        return _centres(heads, self.mirror_centre) + self.centre_shift
+
+
+def line_numbers(heads: np.ndarray) -> np.ndarray:
+    """The phase-encoding counter, signed."""
+    return heads["idx"]["kspace_encode_step_1"].astype(int)
+
+
+def place(scan: RawScan, lines: np.ndarray, encoding: Encoding) -> Placement:
+    """Lay out the image lines with these indices."""
+    heads = scan.heads[lines]
+    numbers, notes = line_numbers(heads), []
+    probed, energies = _probe(scan, lines)
+    by_line = _mean_by(line_numbers(probed), energies.sum(1))
+
+    first, last, _ = encoding.limits.get("kspace_encoding_step_1", (0, 0, 0))
+    inside, beyond = by_line[: last + 1][by_line[: last + 1] > 0], by_line[last + 1 :][by_line[last + 1 :] > 0]
+    if last > first and len(inside) > 2 * len(beyond) > 0 and np.median(beyond) > 10 * np.median(inside):
+        notes.append(f"lines past the header's last, {last}, are unencoded echoes and were left out")
+        numbers, by_line = numbers[numbers <= last], by_line[: last + 1]
+
+    stated = _stated_centre(scan.header, heads, numbers, encoding)
+    # A scan cut short may lack its centre, and then its brightest line says nothing.
+    spacing = int(np.median(np.diff(np.unique(numbers)))) if np.ptp(numbers) else 1
+    centre = _peak(by_line, stated, max(spacing, 3)) if numbers.min() < by_line.argmax() < numbers.max() else stated
+    if centre != stated:
+        notes.append(f"the centre of k-space is line {centre}, not {stated} as the header says")
+    n_rows = max(encoding.encoded.matrix[0], 2 * (centre - int(numbers.min())), 2 * (int(numbers.max()) - centre + 1))
+    if n_rows == encoding.encoded.matrix[0] + 1 and 2 * (centre - int(numbers.min())) < n_rows:
+        n_rows -= 1  # an odd matrix reaches equally far on both sides
+    check_limit("the matrix", n_rows)
+
+    mirror_centre, centre_shift = _check_centre_sample(probed, energies)
+    if centre_shift:
+        notes.append(f"the echo peaks {centre_shift} samples from where the readouts say")
+    wide, grid = _grids(encoding, n_rows, usual(heads["number_of_samples"]), usual(_centres(heads, mirror_centre)) + centre_shift)
+    chopped = scan.header.user_parameters.get("ChopY") in ("0", "0.0")
+    return Placement(wide, grid, centre, int(numbers.max()), centre_shift, mirror_centre, chopped, tuple(notes))
+
+
+def _probe(scan: RawScan, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The heads of up to three slices, and the energy (readout, sample) of their samples, flipped if reversed."""
+    heads = scan.heads[lines]
+    slices = np.unique(heads["idx"]["slice"])
+    chosen = np.isin(heads["idx"]["slice"], slices[np.arange(1, 4) * len(slices) // 4])
+    chosen &= heads["number_of_samples"] == usual(heads["number_of_samples"][chosen])
+    # Each line once or more, however many averages and repetitions there are.
+    firsts = np.unique(line_numbers(heads[chosen]), return_index=True)[1]
+    lines = np.union1d(lines[chosen][firsts[: 4 * _PROBED_READOUTS]], lines[chosen][:_PROBED_READOUTS])
+    with np.errstate(invalid="ignore", over="ignore"):
+        energies = np.stack([np.square(abs(each), dtype=float).sum(0) for each in scan.samples(lines)])
+    energies = np.nan_to_num(energies, posinf=0)
+    # A spike is one sample wide, and the peak of k-space is not.
+    energies[:, 1:-1] = np.median([energies[:, :-2], energies[:, 1:-1], energies[:, 2:]], axis=0)
+    backward = flagged(scan.heads[lines], "IS_REVERSE")
+    energies[backward] = energies[backward, ::-1]
+    return scan.heads[lines], energies
+
+
+def _mean_by(indices: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.bincount(indices, values) / np.maximum(np.bincount(indices), 1)
+
+
+def _peak(energies: np.ndarray, stated: int, tolerance: int) -> int:
+    """The stated centre, unless the energy peaks clearly elsewhere."""
+    peak, near = int(energies.argmax()), energies[max(stated - tolerance, 0) : stated + tolerance + 1]
+    return peak if energies[peak] > 3 * near.max(initial=0) else stated
+
+
+def _stated_centre(header: Header, heads: np.ndarray, numbers: np.ndarray, encoding: Encoding) -> int:
+    own = heads["idx"]["user"][:, 5]
+    siemens = "siemens" in header.text("acquisitionSystemInformation/systemVendor").lower()
+    if siemens and own.min() == own.max() and numbers.min() < own[0] <= numbers.max():
+        return int(own[0])  # the scanner's own value; the converter's ignores partial Fourier
+    centre = encoding.limits.get("kspace_encoding_step_1", (0, 0, 0))[2]
+    return centre or (int(numbers.min()) + int(numbers.max()) + 1) // 2
+
+
+def _centres(heads: np.ndarray, mirror: bool) -> np.ndarray:
+    lengths, centres = heads["number_of_samples"].astype(int), heads["center_sample"].astype(int)
+    stated = (centres > 0) & (centres < lengths)
+    return np.where(stated, np.where(flagged(heads, "IS_REVERSE") & mirror, lengths - centres, centres), lengths // 2)
+
+
+def _check_centre_sample(heads: np.ndarray, energies: np.ndarray) -> tuple[bool, int]:
+    backward, mirror = flagged(heads, "IS_REVERSE"), True
+    if backward.any():
+        peak = int(energies[backward].sum(0).argmax())
+        mirrored, plain = (abs(usual(_centres(heads[backward], choice)) - peak) for choice in (True, False))
+        mirror = mirrored < plain
+    centres = _centres(heads, mirror)
+    stated = usual(centres)
+    return mirror, _peak(energies[centres == stated].sum(0), stated, 4) - stated
+
+
+def _grids(encoding: Encoding, n_rows: int, n_samples: int, centre: int) -> tuple[Grid, Grid]:
+    (_, n_columns), (phase_mm, read_mm) = encoding.encoded.matrix, encoding.encoded.fov_mm
+    span, oversampling = 2 * max(centre, n_samples - centre), read_mm / encoding.recon.fov_mm[1]
+    if oversampling > 1.2 and abs(span - n_columns / oversampling) <= 2:
+        # Gadgetron's RemoveROOversampling shortens the readouts and leaves the header as it was.
+        n_columns, read_mm, oversampling = round(n_columns / oversampling), encoding.recon.fov_mm[1], 1.0
+    if span > n_columns + 4:
+        n_columns = span
+    check_limit("the matrix", n_columns)
+    n_kept = max(min(n_columns, int(np.ceil(n_columns / oversampling - 0.01))), 2)
+    return Grid((n_rows, n_columns), (phase_mm, read_mm)), Grid((n_rows, n_kept), (phase_mm, read_mm * n_kept / n_columns))

@@ -1,0 +1,187 @@
+"""Decide which readouts make which image, before the samples of more than a few are read."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from holdstill.errors import InputError
+from holdstill.raw.completeness import longest_run, missing_images, missing_lines, spacing
+from holdstill.raw.header import Encoding
+from holdstill.raw.kinds import Kind, sort_readouts, usual
+from holdstill.raw.layout import check_limit, flagged
+from holdstill.raw.noise import measure_noise
+from holdstill.raw.placement import Placement, line_numbers, place
+from holdstill.raw.scan import RawScan
+from holdstill.raw.shots import Shots, renumbered, tell_shots
+from holdstill.settings import Settings
+
+_CALIBRATION_RUN = 6  # adjacent lines that count as a calibration region
+
+
+class ImageKey(NamedTuple):
+    """The counters that tell one image from another."""
+
+    encoding: int
+    repetition: int
+    phase: int
+    set: int
+    contrast: int
+    slice: int
+
+
+@dataclass(frozen=True, eq=False)
+class ImagePlan:
+    """One image's readouts, as indices into the scan's.
+
+    Attributes
+    ----------
+    lines, shots
+        Integer (line,), in the order of acquisition; `shots` is None when they cannot be told.
+    trains
+        How the shots of this image's slice were told.
+    incomplete, obstacle
+        What did not arrive, and why correction cannot be tried; empty when all is well.
+    """
+
+    key: ImageKey
+    encoding: Encoding
+    placement: Placement
+    lines: np.ndarray
+    shots: np.ndarray | None
+    trains: Shots
+    calibration: np.ndarray
+    phase_correction: np.ndarray
+    incomplete: str
+    obstacle: str
+
+
+@dataclass(frozen=True, eq=False)
+class ScanPlan:
+    """A scan, sorted. `noise` is the covariance (coil, coil) of one sample of an image line."""
+
+    scan: RawScan
+    kinds: np.ndarray
+    images: tuple[ImagePlan, ...]
+    noise: np.ndarray | None
+    incomplete: str
+    notes: tuple[str, ...]
+
+
+def plan_scan(scan: RawScan, settings: Settings, *, one_of_many: bool = False) -> ScanPlan:
+    """Raises `InputError` for a scan that cannot be reconstructed.
+
+    With `one_of_many`, the other slices went to other machines and are not missed.
+    """
+    heads, kinds = scan.heads, sort_readouts(scan.header, scan.heads)
+    lines = np.flatnonzero(kinds == Kind.IMAGE)
+    _refuse_unusable(scan, kinds, lines)
+    images: list[ImagePlan] = []
+    notes: list[str] = []
+    absent = ""
+    for space in np.unique(heads["encoding_space_ref"][lines]).tolist():
+        own, encoding = lines[heads["encoding_space_ref"][lines] == space], scan.header.encoding(space)
+        placement = place(scan, own, encoding)
+        beyond = line_numbers(heads[own]) > placement.last_line
+        kinds[own[beyond]], own = Kind.AUXILIARY, own[~beyond]
+        images += _plan_images(scan, kinds, own, encoding, placement, settings)
+        notes += placement.notes
+        absent = absent or ("" if one_of_many or _has_ended(scan) else missing_images(heads[own], encoding))
+    check_limit("the number of pixels in all images", sum(int(np.prod(each.encoding.recon.matrix)) for each in images))
+    if not heads["read_dir"][lines].any():
+        notes.append("the readouts carry no geometry, so the images' position and orientation are unknown")
+    incomplete = absent or next((f"slice {each.key.slice}: {each.incomplete}" for each in images if each.incomplete), "")
+    noise = measure_noise(scan, np.flatnonzero(kinds == Kind.NOISE), heads[lines])
+    return ScanPlan(scan, kinds, tuple(sorted(images, key=lambda each: each.key)), noise, incomplete, tuple(notes))
+
+
+def _has_ended(scan: RawScan) -> bool:
+    """The mark must come late: a prescan in the same stream ends with one too."""
+    return bool(flagged(scan.heads[-max(len(scan.heads) // 100, 1) :], "LAST_IN_MEASUREMENT").any())
+
+
+def _refuse_unusable(scan: RawScan, kinds: np.ndarray, lines: np.ndarray) -> None:
+    prescan = scan.header.text("measurementInformation/protocolName").startswith("Adj")
+    hint = "; it is a Siemens prescan, so convert the file's last measurement (siemens_to_ismrmrd -z)" if prescan else ""
+    if not len(lines):
+        found = ", ".join(Kind(kind).name.lower().replace("_", " ") for kind in np.unique(kinds))
+        raise InputError(f"the scan has no image lines{f', only {found} readouts' if found else ''}{hint}")
+    if (n_partitions := len(np.unique(scan.heads["idx"]["kspace_encode_step_2"][lines]))) > 1:
+        raise InputError(f"this is a 3D scan with {n_partitions} partitions; only 2D scans are supported{hint}")
+    check_limit("the number of channels", int(scan.heads["active_channels"].max()))
+    check_limit("the number of samples in a readout", int(scan.heads["number_of_samples"][lines].max()))
+    check_limit("the number of images", len(np.unique(_keys(scan.heads[lines]), axis=0)))
+
+
+def _keys(heads: np.ndarray) -> np.ndarray:
+    return np.stack([heads["encoding_space_ref"], *(heads["idx"][name] for name in ImageKey._fields[1:])], axis=1)
+
+
+def _by_slice(scan: RawScan, indices: np.ndarray) -> dict[int, np.ndarray]:
+    slices = scan.heads["idx"]["slice"][indices]
+    order = np.argsort(slices, kind="stable")
+    numbers, starts = np.unique(slices[order], return_index=True)
+    return defaultdict(lambda: indices[:0], zip(numbers.tolist(), np.split(indices[order], starts[1:]), strict=False))
+
+
+def _plan_images(
+    scan: RawScan, kinds: np.ndarray, lines: np.ndarray, encoding: Encoding, placement: Placement, settings: Settings
+) -> list[ImagePlan]:
+    references = _by_slice(scan, np.flatnonzero(kinds == Kind.SEPARATE_CALIBRATION))
+    navigators = _by_slice(scan, np.flatnonzero(kinds == Kind.PHASE_CORRECTION))
+    keys, counts = np.unique(_keys(scan.heads[lines]), axis=0, return_counts=True)
+    most_lines = {contrast: int(counts[keys[:, 4] == contrast].max()) for contrast in set(keys[:, 4].tolist())}
+    ended, images = _has_ended(scan), []
+    for number, indices in _by_slice(scan, lines).items():
+        trains = tell_shots(scan.heads[indices], np.searchsorted(lines, indices), encoding.echo_train_length, settings)
+        indices = indices[trains.order]
+        keys = _keys(scan.heads[indices])
+        for counters in np.unique(keys, axis=0):
+            key, mine = ImageKey(*counters.tolist()), (keys == counters).all(1)
+            own, heads = indices[mine], scan.heads[indices[mine]]
+            size = usual(heads["active_channels"]) * max(len(own), placement.wide.matrix[0]) * placement.wide.matrix[1]
+            check_limit("the number of samples in one image", size)
+            shots = None if trains.labels is None else renumbered(trains.labels[mine])
+            calibration = _calibration(scan, key, own, references[number], indices)
+            incomplete = "" if ended else missing_lines(heads, encoding, most_lines[key.contrast], lines[-1] in own)
+            obstacle = f"the scan is incomplete: {incomplete}" if incomplete else trains.obstacle
+            if not obstacle and not len(calibration) and _needs_calibration(line_numbers(heads)):
+                obstacle = "the scan is undersampled and has no calibration lines"
+            navigating = _nearest(scan, key, navigators[number])
+            images.append(
+                ImagePlan(key, encoding, placement, own, shots, trains, calibration, navigating, incomplete, obstacle)
+            )
+    return images
+
+
+def _needs_calibration(numbers: np.ndarray) -> bool:
+    return spacing(numbers) > 1 and longest_run(numbers) < _CALIBRATION_RUN
+
+
+def _nearest(scan: RawScan, key: ImageKey, indices: np.ndarray) -> np.ndarray:
+    """Those with this image's counters, as far as any have them."""
+    for name in ("contrast", "repetition", "set", "phase"):
+        same = scan.heads["idx"][name][indices] == getattr(key, name)
+        indices = indices[same] if same.any() else indices
+    return indices
+
+
+def _calibration(scan: RawScan, key: ImageKey, own: np.ndarray, separate: np.ndarray, siblings: np.ndarray) -> np.ndarray:
+    """The slice's separate reference lines or, failing all others, the lines of its other repetitions."""
+    heads = scan.heads
+    if len(separate):
+        both = own[flagged(heads[own], "IS_PARALLEL_CALIBRATION_AND_IMAGING")]
+        candidates = _nearest(scan, key, separate)
+        if longest_run(line_numbers(heads[candidates])) < _CALIBRATION_RUN:
+            candidates = np.concatenate([candidates, both])
+    elif _needs_calibration(line_numbers(heads[own])):
+        candidates = siblings[heads["idx"]["contrast"][siblings] == key.contrast]
+    else:
+        return separate
+    candidates = candidates[heads["active_channels"][candidates] == usual(heads["active_channels"][own])]
+    candidates = candidates[np.unique(line_numbers(heads[candidates]), return_index=True)[1]]
+    enough = len(candidates) and longest_run(line_numbers(heads[candidates])) >= _CALIBRATION_RUN
+    return candidates if enough else candidates[:0]

@@ -1,0 +1,64 @@
+"""f(y, m): the least-squares image, mended by the network or by total variation, then held to the data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from holdstill.networks.hybrid import HybridNetwork, keep_missing
+from holdstill.physics.fourier import power
+from holdstill.search.features import Features, describe
+from holdstill.search.gauss_newton import Linearisation
+from holdstill.search.joint import fit_image
+from holdstill.search.prior import head_prior
+from holdstill.search.problem import Estimate, View
+
+Mender = Callable[[Features], Tensor]
+_N_ITERATIONS = 9  # as in training
+_UNEXPLAINED = 0.01  # the share of the signal's energy by which the data may still correct a mended image
+
+
+def by_network(network: HybridNetwork) -> Mender:
+    """Mend with the frozen network."""
+
+    def mend(features: Features) -> Tensor:
+        unresolved = keep_missing(features.image, torch.fft.ifftshift(features.missing))
+        arguments = features.image, unresolved, features.missing, features.shots, features.scan
+        return network(*(each[None] for each in arguments))[0]
+
+    return mend
+
+
+def by_total_variation(weight: float) -> Mender:
+    """Mend without a network, by Chambolle and Pock's method. `weight` is in units of the noise."""
+
+    def mend(features: Features) -> Tensor:
+        trust, measured = torch.fft.ifftshift(1 - features.missing), torch.fft.fft2(features.image)
+        image = ahead = features.image
+        dual, bound, step = torch.zeros_like(image).expand(2, -1, -1), weight * features.noise, 0.35
+        for _ in range(40):
+            dual = dual + step * torch.stack([ahead.roll(-1, axis) - ahead for axis in (0, 1)])
+            dual = dual * (bound / power(dual).sum(0).sqrt().clamp(min=bound + 1e-20))
+            moved = image + step * sum(dual[axis] - dual[axis].roll(1, axis) for axis in (0, 1))
+            previous, image = image, torch.fft.ifft2((torch.fft.fft2(moved) + step * trust * measured) / (1 + step * trust))
+            ahead = 2 * image - previous
+        return image
+
+    return mend
+
+
+def reconstruct(view: View, estimate: Estimate, mend: Mender) -> tuple[Estimate, Estimate]:
+    """The least-squares image at these poses and maps, and the mended one."""
+    solved, transfer = fit_image(view, estimate, _N_ITERATIONS)
+    features = describe(view, solved, transfer)
+    return solved, replace(solved, image=mend(features) / features.factor)
+
+
+def hold_to_data(view: View, mended: Estimate) -> Estimate:
+    """Put back what the data show clearly and the mended image lacks."""
+    prior = head_prior(view, mended)
+    prior = replace(prior, variances=_UNEXPLAINED * prior.variances, mean=mended.image)
+    return Linearisation(view, mended, prior, view.weights(), poses=False, maps=False).step(3)

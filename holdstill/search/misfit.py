@@ -1,0 +1,33 @@
+"""How well an estimate explains each shot, measured against the noise."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from holdstill.physics.fourier import power
+from holdstill.search.problem import Estimate, View
+
+# Shares of the signal's amplitude that a rigid model with smooth maps may miss in a good scan. Measured k-space
+# leaves 3 to 5 % at low frequencies, and more in fine detail; anatomy from another plane leaves 20 % or more.
+COARSE_ERROR = 0.06
+FINE_ERROR = 0.15
+
+
+def shot_misfits(view: View, residual: Tensor, model_error: float) -> Tensor:
+    """(shot,): the squared residual over what noise and model error leave; zero for shots not in the view."""
+    squares = power(residual).mean(1, keepdim=True)
+    # Where there is least signal the residual is noise, which a noise scan can understate.
+    quiet = (view.measured > 0) & (view.energy <= view.energy[view.measured > 0].median()) & (view.energy < 1)
+    noise = squares[quiet].median().nan_to_num(1).clamp(1, 2) if quiet.any() else 1
+    return view.by_shot(squares / (noise + model_error**2 * view.energy)) / view.by_shot(view.measured).clamp(min=1)
+
+
+def coarse_misfits(view: View, estimate: Estimate) -> list[float]:
+    """`shot_misfits` for a view of the low frequencies, where poses are decided."""
+    return shot_misfits(view, view.residual(estimate), COARSE_ERROR).tolist()
+
+
+def residual_fraction(view: View, residual: Tensor) -> float:
+    """The paper's data-consistency loss over the measured energy."""
+    return float(power(residual).sum() / power(view.data).sum().clamp(min=torch.finfo(torch.float32).tiny))
