@@ -18,6 +18,7 @@ from holdstill.corrector import Corrector
 from holdstill.data import SliceResult
 from holdstill.errors import InputError
 from holdstill.raw.assembly import assemble
+from holdstill.raw.kinds import usual
 from holdstill.raw.plan import ImagePlan, ScanPlan
 
 _log = logging.getLogger(__name__)
@@ -52,6 +53,8 @@ class Chain:
 
     def __init__(self, plan: ScanPlan, corrector: Corrector, workers: Workers, stop: threading.Event | None = None) -> None:
         self._plan, self._corrector, self._workers, self._stop = plan, corrector, workers, stop or threading.Event()
+        if usable := next((image for image in plan.images if not image.obstacle), None):
+            corrector.check(usual(plan.scan.heads["active_channels"][usable.lines]), usable.shots)
 
     def arc_images(self) -> Iterator[SliceResult]:
         """The uncorrected images in the plan's order; a `reason` on one says that it cannot be corrected."""

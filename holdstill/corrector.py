@@ -16,10 +16,12 @@ from torch import Tensor
 from holdstill.data import SliceData, SliceResult, search_obstacle
 from holdstill.device import choose_device
 from holdstill.errors import InputError
-from holdstill.networks.hybrid import SHIPPED_WEIGHTS, HybridNetwork
+from holdstill.networks.paper import PaperNetwork
+from holdstill.networks.weights import SHIPPED_WEIGHTS, Network, load_network
 from holdstill.physics import arc
 from holdstill.physics.coils import virtual_coils
-from holdstill.physics.fourier import power, regrid, to_kspace
+from holdstill.physics.fourier import regrid, root_sum_of_squares, to_kspace
+from holdstill.search import paper
 from holdstill.search.mending import by_network, by_total_variation
 from holdstill.search.pipeline import search
 from holdstill.search.problem import Problem
@@ -47,13 +49,24 @@ class Corrector:
         other.settings = settings
         return other
 
+    def check(self, n_coils: int, shots: np.ndarray | None) -> None:
+        """Raise `InputError` if the weights were made for another kind of scan."""
+        network = self._networks.get(_CPU)
+        if isinstance(network, PaperNetwork) and shots is not None:
+            config, n_shots = network.config, int(shots.max()) + 1
+            if (n_coils, n_shots) != (config.n_coils, config.n_shots):
+                raise InputError(
+                    f"the weights are for {config.n_coils} coils and {config.n_shots} shots, "
+                    f"and the scan has {n_coils} coils and {n_shots} shots"
+                )
+
     def arc(self, data: SliceData) -> np.ndarray:
         """The uncorrected image: float32 (phase, read) on the output grid."""
-        return self._with_fallback(lambda device: _root_sum_of_squares(data, device, fill=True))[0]
+        return self._with_fallback(lambda device: _combined(data, device, fill=True))[0]
 
     def zero_filled(self, data: SliceData) -> np.ndarray:
         """The image when even ARC cannot be had."""
-        return _root_sum_of_squares(data, _CPU, fill=False)
+        return _combined(data, _CPU, fill=False)
 
     def correct(self, data: SliceData, arc_image: np.ndarray) -> SliceResult:
         """Search for the poses, and judge the result."""
@@ -80,26 +93,35 @@ class Corrector:
         if obstacle := search_obstacle(data.shots, n_live, data.grid) if n_live else "the slice holds only zeros":
             return SliceResult("uncorrected", obstacle, arc_image, arc_image)
 
-        coils = virtual_coils(data, settings.virtual_coils, device)
-        mend = by_network(self._networks[device]) if self._networks else by_total_variation(settings.tv_weight)
-        finding = search(Problem(data, coils), mend, settings)
-        image = arc_image
-        if finding.image is not None:
-            magnitude = regrid(to_kspace(finding.image), data.grid, data.output).abs()
-            image = coils.to_raw_units(magnitude, settings.virtual_coils, data.grid, data.output)
+        network, image = self._networks.get(device), arc_image
+        if isinstance(network, PaperNetwork):
+            self.check(len(data.lines), data.shots)
+            limit = settings.reject_fraction or paper.REJECT_FRACTION
+            finding = paper.search(network, data, settings.virtual_coils, limit, device)
+            if finding.image is not None:
+                image = root_sum_of_squares(regrid(finding.image, data.grid, data.output)).cpu().numpy()
+        else:
+            coils = virtual_coils(data, settings.virtual_coils, device)
+            mend = by_network(network) if network else by_total_variation(settings.tv_weight)
+            finding = search(Problem(data, coils), mend, settings)
+            if finding.image is not None:
+                magnitude = regrid(to_kspace(finding.image), data.grid, data.output).abs()
+                image = (magnitude.double() * coils.unit).float().cpu().numpy()
         return SliceResult(finding.status, finding.reason, image, arc_image, finding.shots, finding.residual_fraction)
 
 
-def _load_network(settings: Settings) -> HybridNetwork | None:
-    if settings.method == "hybrid":
-        return HybridNetwork.load(settings.weights or SHIPPED_WEIGHTS)
+def _load_network(settings: Settings) -> Network | None:
+    if settings.method == "paper" and not settings.weights:
+        raise InputError("method paper needs weights trained for your coil: give --weights, from holdstill-train")
+    if settings.method in ("hybrid", "paper"):
+        return load_network(settings.weights or SHIPPED_WEIGHTS, settings.method)
     if settings.weights:
         raise InputError(f"method {settings.method} uses no weights; leave out the setting weights")
     return None
 
 
-def _root_sum_of_squares(data: SliceData, device: torch.device, *, fill: bool) -> np.ndarray:
+def _combined(data: SliceData, device: torch.device, *, fill: bool) -> np.ndarray:
     coils, n_rows = virtual_coils(data, _ARC_COILS, device), data.grid.matrix[0]
     kspace: Tensor = arc.fill(coils.lines, coils.rows, n_rows, 1.0, coils.calibration) if fill else arc.average_rows(coils.lines, coils.rows, n_rows)[0]
-    magnitude = power(regrid(kspace, data.grid, data.output)).sum(0).sqrt()
+    magnitude = root_sum_of_squares(regrid(kspace, data.grid, data.output))
     return coils.to_raw_units(magnitude, _ARC_COILS, data.grid, data.output)

@@ -54,7 +54,7 @@ def _field(element: ET.Element, name: str) -> str | None:
 
 def is_external_node(text: bytes) -> bool:
     """Whether this configuration comes from Gadgetron itself, which sends only the node's own part, or nothing."""
-    return b"<stream" not in text and (b"<" in text or not text.strip())
+    return b"<stream" not in text.replace(b"\0", b"") and (b"<" in text or not text.strip())
 
 
 def from_header(header: Header) -> dict[str, str]:

@@ -2,31 +2,30 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import torch
 from pydantic import BaseModel, ConfigDict, Field
 from torch import Tensor, nn
 
-from holdstill.errors import InputError
-from holdstill.networks.weights import load_weights, save_weights
-
-SHIPPED_WEIGHTS = Path(__file__).with_name("hybrid.safetensors")
 N_SHOT_FEATURES = 7
 N_SCAN_FEATURES = 4
 _DETAIL = 10.0  # corrections are about a tenth of the image; this brings them to the size that layers like
 
 
 class HybridConfig(BaseModel):
-    """The shape of the network. Without `motion_input` the hypernetwork never sees the poses."""
+    """The shape of the network, and two switches for ablations.
+
+    Without `motion_input` the hypernetwork never sees the poses. Without `gap_input` the cascade is not told where
+    they leave gaps in k-space.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     n_stages: int = Field(default=3, ge=1, le=16)
     n_blocks: int = Field(default=2, ge=1, le=16)
-    n_features: int = Field(default=40, ge=4, le=256)
+    n_features: int = Field(default=32, ge=4, le=256)
     n_code: int = Field(default=32, ge=4, le=256)
     motion_input: bool = True
+    gap_input: bool = True
 
 
 class _HyperConvolution(nn.Module):
@@ -51,14 +50,14 @@ class _Stage(nn.Module):
     def __init__(self, config: HybridConfig) -> None:
         super().__init__()
         n_code, n_features = config.n_code, config.n_features
-        self.entry = _HyperConvolution(n_code, 24, n_features, 0.7)
+        self.entry = _HyperConvolution(n_code, 28, n_features, 0.7)
         self.firsts = nn.ModuleList(_HyperConvolution(n_code, n_features, n_features) for _ in range(config.n_blocks))
         self.seconds = nn.ModuleList(_HyperConvolution(n_code, n_features, n_features, 0.3) for _ in self.firsts)
         self.exit = _HyperConvolution(n_code, n_features, 8, 0.02)
 
-    def forward(self, images: Tensor, hidden: Tensor | float, code: Tensor) -> tuple[Tensor, Tensor]:
-        """From complex (batch, 3, phase, read) to a complex correction (batch, phase, read), and the features."""
-        packed = nn.functional.pixel_unshuffle(torch.cat([images.real, images.imag], dim=1), 2)
+    def forward(self, channels: Tensor, hidden: Tensor | float, code: Tensor) -> tuple[Tensor, Tensor]:
+        """From real (batch, 7, phase, read) to a complex correction (batch, phase, read), and the features."""
+        packed = nn.functional.pixel_unshuffle(channels, 2)
         features = hidden + self.entry(packed.contiguous(memory_format=torch.channels_last), code)
         for first, second in zip(self.firsts, self.seconds, strict=True):
             features = features + second(first(features, code).relu(), code)
@@ -77,19 +76,18 @@ class HybridNetwork(nn.Module):
         self.pooled = nn.Sequential(
             nn.Linear(config.n_code + N_SCAN_FEATURES, width), nn.SiLU(), nn.Linear(width, config.n_code), nn.SiLU()
         )
+        self.symmetry = nn.Linear(config.n_code, 1)
         self.stages = nn.ModuleList(_Stage(config) for _ in range(config.n_stages))
 
-    def forward(self, image: Tensor, unresolved: Tensor, missing: Tensor, shots: Tensor, scan: Tensor) -> Tensor:
+    def forward(self, images: Tensor, missing: Tensor, shots: Tensor, scan: Tensor) -> Tensor:
         """The mended image, complex (batch, phase, read).
 
         Parameters
         ----------
-        image
-            Complex (batch, phase, read): the least-squares image, with tissue near 1 and its smooth phase removed.
+        images
+            Complex (batch, 3, phase, read), from `with_filters`; training filters before it crops.
         missing
-            Real (batch, phase, read), centred: how far each sample of its k-space is left to the prior.
-        unresolved
-            `image` filtered by `missing`. It is an argument so that training can filter before it crops.
+            Real (batch, phase, read), centred: how far each sample of k-space is left to the prior.
         shots
             (batch, shot, feature): read_mm, phase_mm and rotation_deg, then the shot's mean distance from the centre
             of k-space, the spread of that, its log share of the energy, and its share of the lines (0 for padding).
@@ -100,36 +98,36 @@ class HybridNetwork(nn.Module):
         pooled = (self.per_shot(torch.cat([poses, shots[..., 3:]], dim=-1)) * shots[..., -1:]).sum(1)
         code = self.pooled(torch.cat([pooled, scan], dim=-1))
 
+        image, unresolved, symmetric = images.unbind(1)
+        if not self.config.gap_input:
+            unresolved, symmetric, missing = 0 * unresolved, image.real + 0j, 0 * missing
         n_rows, n_columns = image.shape[-2:]
         padding = (0, n_columns % 2, 0, n_rows % 2)
         missing = torch.fft.ifftshift(missing, (-2, -1))
-        correction, filled, hidden = torch.zeros_like(image), _DETAIL * unresolved, 0.0
-        for number, stage in enumerate(self.stages):
-            if number:
-                # What the data leave open of the correction so far: data consistency, as a filter.
-                filled = _DETAIL * unresolved + keep_missing(correction, missing)
-            inputs = torch.stack([2 * image + 2 / _DETAIL * correction - 1, correction, filled], dim=1)
+        correction, hidden = _DETAIL * (symmetric - image) * (1 + self.symmetry(code).float()).sigmoid()[..., None], 0.0
+        for stage in self.stages:
+            # What the data leave open of the image so far: data consistency, as a filter.
+            filled = _DETAIL * unresolved + _filtered(correction, missing)
+            current = image + correction / _DETAIL
+            edges = _DETAIL * (current - sum(current.roll(step, axis) for step in (-1, 1) for axis in (1, 2)) / 4)
+            parts = (part for each in (edges, correction, filled) for part in (each.real, each.imag))
+            inputs = torch.stack([2 * current.real - 1, *parts], dim=1)
             change, hidden = stage(nn.functional.pad(inputs, padding), hidden, code)
             correction = correction + change[:, :n_rows, :n_columns]
         return image + correction / _DETAIL
 
-    def save(self, path: Path) -> None:
-        """Write the weights with their configuration."""
-        save_weights(path, "hybrid", self.config.model_dump(), self.state_dict())
 
-    @classmethod
-    def load(cls, path: Path) -> HybridNetwork:
-        """The frozen network of a weights file. Raises `InputError` if the file does not describe one."""
-        config, state = load_weights(path, "hybrid")
-        try:
-            network = cls(HybridConfig.model_validate(config))
-            network.load_state_dict(state)
-        except (ValueError, RuntimeError) as error:
-            detail = " ".join(str(error).split())[:200]
-            raise InputError(f"the weights in {path} do not match their configuration: {detail}") from None
-        return network.eval().requires_grad_(False)
+def with_filters(image: Tensor, missing: Tensor) -> Tensor:
+    """(3, phase, read): the image, the part of it that the data leave open, and its best guess were it real.
+
+    `image` is the least-squares image, with tissue near 1 and its smooth phase removed. The k-space of a real
+    image is symmetric, so a gap on one side can be filled from the other.
+    """
+    missing, kspace = torch.fft.ifftshift(missing).clamp(min=0.01), torch.fft.fft2(image)
+    opposite, mirrored = (each.flip(0, 1).roll((1, 1), (0, 1)) for each in (missing, kspace))
+    symmetric = (kspace * opposite + mirrored.conj() * missing) / (missing + opposite - missing * opposite)
+    return torch.cat([image[None], torch.fft.ifft2(torch.stack([kspace * missing, symmetric]))])
 
 
-def keep_missing(image: Tensor, missing: Tensor) -> Tensor:
-    """Filter (..., phase, read) by `missing`, whose centre is at index 0."""
-    return torch.fft.ifft2(torch.fft.fft2(image) * missing)
+def _filtered(image: Tensor, window: Tensor) -> Tensor:
+    return torch.fft.ifft2(torch.fft.fft2(image) * window)

@@ -4,28 +4,36 @@ from __future__ import annotations
 
 import json
 from pathlib import Path
-from typing import Any
 
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
-from torch import Tensor
 
 from holdstill.atomic import replacing
 from holdstill.errors import InputError
+from holdstill.networks.hybrid import HybridConfig, HybridNetwork
+from holdstill.networks.paper import PaperConfig, PaperNetwork
 
 FORMAT = 1
+SHIPPED_WEIGHTS = Path(__file__).with_name("hybrid.safetensors")
+Network = HybridNetwork | PaperNetwork
 
 
-def save_weights(path: Path, kind: str, config: dict[str, Any], state: dict[str, Tensor]) -> None:
+def save_network(path: Path, network: Network) -> None:
     """Write the file whole or not at all."""
-    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in state.items()}
-    description = json.dumps({"format": FORMAT, "kind": kind, "config": config}, sort_keys=True)
+    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in network.state_dict().items()}
+    kind = "hybrid" if isinstance(network, HybridNetwork) else "paper"
+    description = json.dumps({"format": FORMAT, "kind": kind, "config": network.config.model_dump()}, sort_keys=True)
     with replacing(path) as temporary:
         temporary.write_bytes(save(tensors, {"holdstill": description}))
 
 
-def load_weights(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """The configuration and tensors of a file of this kind. Raises `InputError` for anything else."""
+def build_network(config: HybridConfig | PaperConfig) -> Network:
+    """An untrained network."""
+    return HybridNetwork(config) if isinstance(config, HybridConfig) else PaperNetwork(config)
+
+
+def load_network(path: Path, kind: str) -> Network:
+    """The frozen network in a file of this kind. Raises `InputError` for anything else."""
     if not Path(path).is_file():
         raise InputError(f"weights not found: {path}")
     try:
@@ -41,4 +49,10 @@ def load_weights(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Tenso
         raise InputError(f"{path} holds weights for {found!r}, not for {kind!r}")
     if not all(tensor.isfinite().all() for tensor in state.values()):
         raise InputError(f"{path} holds weights that are not finite")
-    return config, state
+    try:
+        network = build_network(HybridConfig.model_validate(config) if kind == "hybrid" else PaperConfig.model_validate(config))
+        network.load_state_dict(state)
+    except (ValueError, RuntimeError) as error:
+        detail = " ".join(str(error).split())[:200]
+        raise InputError(f"the weights in {path} do not match their configuration: {detail}") from None
+    return network.eval().requires_grad_(False)

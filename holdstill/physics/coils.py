@@ -27,6 +27,8 @@ class VirtualCoils:
         The separate reference lines on the same coils, and their rows.
     mixing
         Complex (coil, file's coil): makes `lines` from the file's lines divided by `unit`.
+    unmixing
+        Complex (file's coil, coil): the way back, as far as the kept coils allow.
     raw_energy
         Real (phase, read), coarse: the sum of squares over the file's own coils, divided by `unit` squared.
     coil_energy
@@ -37,6 +39,7 @@ class VirtualCoils:
     rows: Tensor
     calibration: tuple[Tensor, Tensor] | None
     mixing: Tensor
+    unmixing: Tensor
     raw_energy: Tensor
     coil_energy: Tensor
     unit: float
@@ -69,6 +72,7 @@ def virtual_coils(data: SliceData, n_coils: int, device: torch.device) -> Virtua
     columns = columns * (power(columns).sum(0) + 30 * len(columns)).rsqrt()
     directions = torch.linalg.eigh((columns @ columns.mH).to(torch.complex128))[1].flip(1)[:, :n_coils]
     mixing = directions.mH.to(torch.complex64) @ whitening
+    unmixing = torch.linalg.pinv(whitening) @ directions.to(torch.complex64)
 
     calibration = None
     if data.calibration is not None:
@@ -78,7 +82,7 @@ def virtual_coils(data: SliceData, n_coils: int, device: torch.device) -> Virtua
         centre = resize(average_rows(reference, reference_rows, data.grid.matrix[0])[0], window.shape) * window
     images = to_image(centre)
     energies = power(images).sum(0), power(torch.tensordot(mixing, images, 1))
-    return VirtualCoils(torch.tensordot(mixing, lines, 1), rows, calibration, mixing, *energies, unit)
+    return VirtualCoils(torch.tensordot(mixing, lines, 1), rows, calibration, mixing, unmixing, *energies, unit)
 
 
 def _centre_window(grid: Grid, device: torch.device) -> Tensor:

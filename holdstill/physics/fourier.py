@@ -45,6 +45,11 @@ def power(values: Tensor) -> Tensor:
     return values.real.square() + values.imag.square()
 
 
+def root_sum_of_squares(images: Tensor) -> Tensor:
+    """Combine (..., coil, phase, read); its gradient stays finite at zero."""
+    return torch.linalg.vector_norm(torch.view_as_real(images), dim=(-4, -1))
+
+
 def frequencies_per_mm(grid: Grid, device: torch.device) -> tuple[Tensor, Tensor]:
     """Spatial frequencies along phase, as (phase, 1), and along read, as (read,)."""
     along_phase, along_read = (centred(n, device) / fov for n, fov in zip(grid.matrix, grid.fov_mm, strict=True))

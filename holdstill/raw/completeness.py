@@ -22,8 +22,11 @@ def spacing(rows: np.ndarray) -> int:
     return int(np.quantile(outer, 0.25, method="lower")) if len(gaps) else 1
 
 
-def missing_lines(heads: np.ndarray, encoding: Encoding, most_lines: int, ends_stream: bool) -> str:
-    """What one image lacks, or nothing. `most_lines` is the count of the fullest image like it."""
+def missing_lines(heads: np.ndarray, encoding: Encoding, most_lines: int, breaks_off: bool) -> str:
+    """What one image lacks, or nothing.
+
+    `most_lines` is the count of the fullest image like it. `breaks_off` says that the stream ends inside its last train.
+    """
     numbers, averages = line_numbers(heads), np.bincount(heads["idx"]["average"])
     averages = averages[averages > 0]
     first, last, _ = encoding.limits.get("average", (0, 0, 0))
@@ -32,9 +35,9 @@ def missing_lines(heads: np.ndarray, encoding: Encoding, most_lines: int, ends_s
     # GE's converter marks the highest line whenever it comes, so there the mark says nothing.
     if flagged(heads[-1:], "LAST_IN_SLICE")[0] and numbers[-1] != numbers.max():
         return ""
-    if len(heads) < most_lines - (0 if ends_stream else max(2, 0.03 * most_lines)):
+    if len(heads) < most_lines - (0 if breaks_off else max(2, 0.03 * most_lines)):
         return f"{len(heads)} lines arrived, and other slices have {most_lines}"
-    if averages[-1] < 0.9 * averages[0] and ends_stream:
+    if averages[-1] < 0.9 * averages[0]:
         return f"the last average has {averages[-1]} of {averages[0]} lines"
 
     rows = np.unique(numbers)
@@ -43,7 +46,8 @@ def missing_lines(heads: np.ndarray, encoding: Encoding, most_lines: int, ends_s
     first, last, _ = encoding.limits.get("kspace_encoding_step_1", (0, 0, 0))
     for short in (rows[0] - first, last - rows[-1]) if last > first else ():
         n_missing += int(short // step) if short > max(2 * step, 0.04 * (last - first)) else 0
-    if n_missing > max(2, 0.03 * len(rows)):
+    # A sequence may drop an echo or two. Where the stream breaks off, even one is a cut.
+    if n_missing > (0 if breaks_off else max(2, 0.03 * len(rows))):
         return f"{len(rows)} of about {len(rows) + n_missing} lines arrived"
     return ""
 

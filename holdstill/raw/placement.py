@@ -83,7 +83,9 @@ def place(scan: RawScan, lines: np.ndarray, encoding: Encoding) -> Placement:
     mirror_centre, centre_shift = _check_centre_sample(probed, energies)
     if centre_shift:
         notes.append(f"the echo peaks {centre_shift} samples from where the readouts say")
-    wide, grid = _grids(encoding, n_rows, usual(heads["number_of_samples"]), usual(_centres(heads, mirror_centre)) + centre_shift)
+    centres = _centres(heads, mirror_centre) + centre_shift
+    reach = np.maximum(centres - heads["discard_pre"], heads["number_of_samples"] - centres - heads["discard_post"])
+    wide, grid = _grids(encoding, n_rows, 2 * usual(reach))
     chopped = scan.header.user_parameters.get("ChopY") in ("0", "0.0")
     return Placement(wide, grid, centre, int(numbers.max()), centre_shift, mirror_centre, chopped, tuple(notes))
 
@@ -143,9 +145,9 @@ def _check_centre_sample(heads: np.ndarray, energies: np.ndarray) -> tuple[bool,
     return mirror, _peak(energies[centres == stated].sum(0), stated, 4) - stated
 
 
-def _grids(encoding: Encoding, n_rows: int, n_samples: int, centre: int) -> tuple[Grid, Grid]:
+def _grids(encoding: Encoding, n_rows: int, span: int) -> tuple[Grid, Grid]:
     (_, n_columns), (phase_mm, read_mm) = encoding.encoded.matrix, encoding.encoded.fov_mm
-    span, oversampling = 2 * max(centre, n_samples - centre), read_mm / encoding.recon.fov_mm[1]
+    oversampling = read_mm / encoding.recon.fov_mm[1]
     if oversampling > 1.2 and abs(span - n_columns / oversampling) <= 2:
         # Gadgetron's RemoveROOversampling shortens the readouts and leaves the header as it was.
         n_columns, read_mm, oversampling = round(n_columns / oversampling), encoding.recon.fov_mm[1], 1.0

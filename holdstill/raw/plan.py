@@ -146,7 +146,8 @@ def _plan_images(
             check_limit("the number of samples in one image", size)
             shots = None if trains.labels is None else renumbered(trains.labels[mine])
             calibration = _calibration(scan, key, own, references[number], indices)
-            incomplete = "" if ended else missing_lines(heads, encoding, most_lines[key.contrast], lines[-1] in own)
+            breaks_off = lines[-1] in own and (shots is None or _last_is_shortest(np.bincount(shots)))
+            incomplete = "" if ended else missing_lines(heads, encoding, most_lines[key.contrast], breaks_off)
             obstacle = f"the scan is incomplete: {incomplete}" if incomplete else trains.obstacle
             if not obstacle and not len(calibration) and _needs_calibration(line_numbers(heads)):
                 obstacle = "the scan is undersampled and has no calibration lines"
@@ -155,6 +156,10 @@ def _plan_images(
                 ImagePlan(key, encoding, placement, own, shots, trains, calibration, navigating, incomplete, obstacle)
             )
     return images
+
+
+def _last_is_shortest(train_lengths: np.ndarray) -> bool:
+    return bool((train_lengths[-1] < train_lengths[:-1]).all())
 
 
 def _needs_calibration(numbers: np.ndarray) -> bool:

@@ -16,6 +16,7 @@ from holdstill.errors import InputError
 from holdstill.raw.header import Header
 from holdstill.raw.layout import ACQUISITION, ACQUISITION_HEAD, check_limit
 
+SUFFIXES = (".h5", ".hdf5", ".hdf", ".mrd", ".ismrmrd")
 _BLOCK = 256  # readouts read or written at once
 _HDF5_FAULTS = (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError)
 

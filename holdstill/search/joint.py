@@ -15,6 +15,7 @@ from holdstill.search.problem import Estimate, View
 
 COARSE_MAP_TERMS = 17
 FINE_MAP_TERMS = 25
+_STUCK = 4.0  # a misfit this high that has stopped falling needs a restart, not more steps
 
 
 def first_guess(view: View, reference: View | None = None) -> Estimate:
@@ -81,6 +82,8 @@ def converge(
         before, misfit = misfit, view.misfits(residual).sum()
         moves = (estimate.poses - previous.poses)[view.shots]
         if (moves - moves.mean(0)).abs().max() < tolerance and misfit > 0.85 * before:
+            break
+        if misfit > 0.98 * before and misfit > _STUCK * len(view.shots.unique()):
             break
     return estimate
 

@@ -6,14 +6,26 @@ from dataclasses import dataclass, field
 from statistics import median
 
 import torch
+from torch import Tensor
 
-from holdstill.search.gauss_newton import Linearisation
-from holdstill.search.problem import Estimate, Problem, View
+from holdstill.data import Shot, Status
+from holdstill.search.problem import Problem, View
 from holdstill.settings import Settings
 
 _STILL = 0.12  # mm and deg
 _MOST_LEFT_OUT = 0.2  # share of the lines
-_SURE_DEVIATION = 0.04  # the image absorbs much of a pose's error, so real errors are several of these
+SURE_DEVIATION = 0.15  # mm and deg: 0.5 is then more than three deviations
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """What a search made of a slice. `image` is complex (phase, read), coils combined, and only when corrected."""
+
+    status: Status
+    reason: str
+    shots: tuple[Shot, ...]
+    residual_fraction: float
+    image: Tensor | None = None
 
 
 @dataclass
@@ -23,9 +35,10 @@ class Record:
     misfits: list[float]
     used: list[int]
     spoiled: list[int]
+    spiky: list[int]
     sure: set[int] = field(default_factory=set)
 
-    def leave_out_spikes(self, fine_misfits: list[float], reject_misfit: float) -> bool:
+    def leave_out_worst(self, fine_misfits: list[float], reject_misfit: float) -> bool:
         """Mark as spoiled the shot that alone is unexplained far from the centre of k-space, if there is one."""
         worst = max(self.used, key=lambda shot: fine_misfits[shot])
         if fine_misfits[worst] <= max(reject_misfit, 1.3 * median(fine_misfits[shot] for shot in self.used)):
@@ -34,33 +47,20 @@ class Record:
         return True
 
 
-def is_still(estimate: Estimate, shots: list[int]) -> bool:
+def is_still(poses: Tensor) -> bool:
     """Whether these shots moved too little to matter."""
-    return bool(estimate.poses[shots].abs().max() < _STILL)
+    return bool(poses.abs().max() < _STILL)
+
+
+def is_still_but_unusual(poses: Tensor, misfits: list[float], reject_misfit: float) -> bool:
+    """Whether the model fails all shots alike without moving any, as it does when the head folds over."""
+    return bool(poses.abs().max() < 2 * _STILL) and max(misfits) < min(1.5 * min(misfits), 2 * reject_misfit)
 
 
 def hides_motion(view: View, record: Record) -> bool:
     """Whether a shot with signal in it failed to match the others' pose. One that holds only noise cannot matter."""
     excess = view.by_shot(view.energy * view.measured) * view.data.shape[1] / view.by_shot(view.measured).clamp(min=1)
     return any(each > 0.5 for shot, each in enumerate(excess.tolist()) if shot not in record.used)
-
-
-def pose_deviations(view: View, equations: Linearisation) -> list[float]:
-    """For each pose, the largest standard deviation of its parameters in mm or deg, were the image known.
-
-    That is scaled by the redundancy of the data: with none, any pose fits.
-    """
-    n_terms = 3 * len(equations.leaders)
-    curvature = equations.curvature[:n_terms, :n_terms]
-    variances = torch.linalg.inv(curvature + 1e-3 * torch.eye(n_terms, device=curvature.device)).diagonal() / 2
-    n_unknowns = (equations.transfer * equations.envelope.abs().gt(0.5 * equations.envelope.abs().median()).float().mean()).sum()
-    redundancy = (1 - n_unknowns / (view.measured.sum() * view.data.shape[1])).clamp(min=0.01)
-    return (variances.view(-1, 3).amax(1) / redundancy).sqrt().tolist()
-
-
-def is_sure(deviation: float) -> bool:
-    """Whether a pose with this `pose_deviations` is within 0.5."""
-    return deviation < _SURE_DEVIATION
 
 
 def objection(problem: Problem, record: Record, settings: Settings) -> str:
@@ -80,9 +80,18 @@ def objection(problem: Problem, record: Record, settings: Settings) -> str:
     return ""
 
 
-def too_much_residual(fraction: float, settings: Settings) -> str:
+def band_objection(view: View, estimate: Estimate) -> str:
+    """Motion between shots that each own a band of k-space shows only at their one seam, which cannot confirm it."""
+    leaders, groups = view.grouping(estimate)
+    by_row = groups[view.offsets.argsort()]
+    if len(leaders) > 1 and int((by_row[1:] != by_row[:-1]).sum()) < len(leaders) + 1:
+        return "the head moved, and the shots hold separate bands of k-space, so no correction can be verified"
+    return ""
+
+
+def too_much_residual(fraction: float, limit: float) -> str:
     """The reason for a rejection by the paper's rule."""
-    return f"the residual is {fraction:.1%} of the energy, above the limit of {settings.reject_fraction:.1%}"
+    return f"the residual is {fraction:.1%} of the energy, above the limit of {limit:.1%}"
 
 
 def remarks(record: Record) -> str:
@@ -90,6 +99,7 @@ def remarks(record: Record) -> str:
     unplaced = [shot for shot in range(len(record.misfits)) if shot not in record.used + record.spoiled]
     parts = [f"left out, as no rigid motion explains it: {_listed(record.spoiled)}"] if record.spoiled else []
     parts += [f"left out, as no pose was found, so fine detail is missing: {_listed(unplaced)}"] if unplaced else []
+    parts += [f"spikes were removed from {_listed(record.spiky)}"] if record.spiky else []
     return "; ".join(parts)
 
 

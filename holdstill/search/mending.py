@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from holdstill.networks.hybrid import HybridNetwork, keep_missing
+from holdstill.networks.hybrid import HybridNetwork, with_filters
 from holdstill.physics.fourier import power
 from holdstill.search.features import Features, describe
 from holdstill.search.gauss_newton import Linearisation
@@ -17,6 +18,7 @@ from holdstill.search.prior import head_prior
 from holdstill.search.problem import Estimate, View
 
 Mender = Callable[[Features], Tensor]
+Reconstruction = tuple[Estimate, Callable[[], Estimate]]
 _N_ITERATIONS = 9  # as in training
 _UNEXPLAINED = 0.01  # the share of the signal's energy by which the data may still correct a mended image
 
@@ -25,8 +27,7 @@ def by_network(network: HybridNetwork) -> Mender:
     """Mend with the frozen network."""
 
     def mend(features: Features) -> Tensor:
-        unresolved = keep_missing(features.image, torch.fft.ifftshift(features.missing))
-        arguments = features.image, unresolved, features.missing, features.shots, features.scan
+        arguments = with_filters(features.image, features.missing), features.missing, features.shots, features.scan
         return network(*(each[None] for each in arguments))[0]
 
     return mend
@@ -50,15 +51,21 @@ def by_total_variation(weight: float) -> Mender:
     return mend
 
 
-def reconstruct(view: View, estimate: Estimate, mend: Mender) -> tuple[Estimate, Estimate]:
-    """The least-squares image at these poses and maps, and the mended one."""
+def reconstruct(view: View, estimate: Estimate, mend: Mender) -> Reconstruction:
+    """The least-squares image at these poses and maps, and the mended one on demand: a still slice never needs it."""
+    view = view.within_grid(estimate)
     solved, transfer = fit_image(view, estimate, _N_ITERATIONS)
-    features = describe(view, solved, transfer)
-    return solved, replace(solved, image=mend(features) / features.factor)
+
+    @functools.cache
+    def mended() -> Estimate:
+        features = describe(view, solved, transfer)
+        return replace(solved, image=mend(features) / features.factor)
+
+    return solved, mended
 
 
-def hold_to_data(view: View, mended: Estimate) -> Estimate:
-    """Put back what the data show clearly and the mended image lacks."""
+def hold_to_data(view: View, mended: Estimate, *, poses: bool) -> Estimate:
+    """Put back what the data show clearly and the mended image lacks; with `poses`, also take a step on Eq. 7."""
     prior = head_prior(view, mended)
     prior = replace(prior, variances=_UNEXPLAINED * prior.variances, mean=mended.image)
-    return Linearisation(view, mended, prior, view.weights(), poses=False, maps=False).step(3)
+    return Linearisation(view, mended, prior, view.within_grid(mended).weights(), poses=poses, maps=False).step(3)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -10,12 +10,12 @@ from torch import Tensor
 from holdstill.data import Shot, Status
 from holdstill.physics.fourier import centred, to_image, to_kspace
 from holdstill.search import judge
-from holdstill.search.gauss_newton import Linearisation
+from holdstill.search.certainty import pose_deviations
 from holdstill.search.joint import converge, fit_image, on_view, seen_from
-from holdstill.search.mending import Mender, hold_to_data, reconstruct
+from holdstill.search.judge import Finding
+from holdstill.search.mending import Mender, Reconstruction, hold_to_data, reconstruct
 from holdstill.search.misfit import FINE_ERROR, residual_fraction, shot_misfits
 from holdstill.search.periphery import place
-from holdstill.search.prior import head_prior, shading
 from holdstill.search.problem import Estimate, Problem, View
 from holdstill.search.start import MIDDLE_MM, find_start, inherit
 from holdstill.settings import Settings
@@ -23,54 +23,57 @@ from holdstill.settings import Settings
 _FINE_MM = 2.0
 _SAME_POSE = 0.09  # mm and deg within which successive shots are fitted as one
 _MOST_ROUNDS = 4
-
-
-@dataclass(frozen=True, eq=False)
-class Finding:
-    """What a search made of a slice. `image` is complex (phase, read), coils combined, and only when corrected."""
-
-    status: Status
-    reason: str
-    shots: tuple[Shot, ...]
-    residual_fraction: float
-    image: Tensor | None = None
+_MOST_REFINEMENTS, _LOOSE = 5, 0.1
 
 
 def search(problem: Problem, mend: Mender, settings: Settings) -> Finding:
     """Find the poses, reconstruct, and judge."""
     start, whole = find_start(problem, settings.reject_misfit), problem.view()
-    record = judge.Record(list(start.misfits), start.shots, list(start.spoiled))
-    estimate = _merged(start.estimate, start.shots)
-    record.sure = _pinned_down(problem.view(MIDDLE_MM).only(start.shots), estimate)
-    if reason := judge.objection(problem, record, settings):
-        return _finding(whole, fit_image(whole.only(record.used), inherit(estimate, record.used), 4)[0], record, "rejected", reason)
+    record = judge.Record(list(start.misfits), start.shots, list(start.spoiled), problem.spiky_shots)
+    estimate = inherit(_merged(start.estimate, start.shots), start.shots)
+    reason = "" if start.unusual else judge.objection(problem, record, settings)
+    if not (reason or start.unusual or judge.is_still(estimate.poses)):
+        reason = judge.band_objection(problem.view(MIDDLE_MM).only(record.used), estimate)
+    if reason or start.unusual:
+        solved = fit_image(whole.only(record.used), estimate, 4)[0]
+        return _finding(whole, solved, record, "rejected" if reason else "still", reason)
 
-    if not judge.is_still(estimate, record.used):
+    view = problem.view(MIDDLE_MM).only(record.used)
+    if not judge.is_still(estimate.poses):
+        # Motion that neighbouring lines share is the slowest to converge, and more poses have more such modes.
+        n_poses = len({estimate.groups[shot] for shot in record.used})
+        estimate = converge(view, estimate, tolerance=0.06, most_steps=4, n_iterations=min(10 + 6 * n_poses, 150))
         view = problem.view(_FINE_MM).only(record.used)
-        estimate = converge(view, fit_image(view, estimate, 6)[0], tolerance=0.06, most_steps=3, n_iterations=14)
-        estimate = seen_from(problem.centre_shot, view, estimate)
-        record.sure = _pinned_down(view, estimate)
-    solved, mended = _place_periphery(whole, inherit(estimate, record.used), mend, record)
-    if judge.is_still(solved, record.used) and not record.spoiled and not judge.hides_motion(whole, record):
-        return _finding(whole, solved, record, "still", "", judge_used=True)
+        estimate = converge(view, fit_image(view, estimate, 6)[0], tolerance=0.1, most_steps=3, n_iterations=12)
+        estimate = inherit(seen_from(problem.centre_shot, view, estimate), record.used)
+    deviations = pose_deviations(view, estimate, problem.centre_shot).tolist()
+    record.sure = {shot for shot in record.used if deviations[shot] < judge.SURE_DEVIATION}
+    solved, mended = _place_periphery(whole, estimate, mend, record)
 
-    if mended is None:
-        solved, mended = reconstruct(whole.only(record.used), solved, mend)
-    if record.leave_out_spikes(shot_misfits(whole, whole.residual(solved), FINE_ERROR).tolist(), settings.reject_misfit):
-        solved, mended = reconstruct(whole.only(record.used), replace(solved, image=estimate.image), mend)
-        fine = shot_misfits(whole, whole.residual(solved), FINE_ERROR).tolist()
-    else:
-        fine = shot_misfits(whole, whole.residual(solved), FINE_ERROR).tolist()
-    record.misfits = [max(pair) for pair in zip(record.misfits, fine, strict=True)]
+    misfits = shot_misfits(whole, whole.residual(solved), FINE_ERROR).tolist()
+    left_out = record.leave_out_worst(misfits, settings.reject_misfit)
+    if judge.is_still(solved.poses) and not (record.spoiled or record.spiky or judge.hides_motion(whole, record)):
+        record.used = list(range(whole.n_shots))  # as they are in the ARC image
+        return _finding(whole, solved, record, "still", "")
+    view = whole.only(record.used)
+    if left_out:
+        solved, mended = reconstruct(view, replace(solved, image=estimate.image), mend)
+        misfits = shot_misfits(whole, whole.residual(solved), FINE_ERROR).tolist()
+    record.misfits = [max(pair) for pair in zip(record.misfits, misfits, strict=True)]
     if reason := judge.objection(problem, record, settings):
         return _finding(whole, solved, record, "rejected", reason)
 
-    view = whole.only(record.used)
-    final = hold_to_data(view, mended)
-    finding = _finding(whole, final, record, "corrected", judge.remarks(record))
-    if settings.reject_fraction is not None and finding.residual_fraction > settings.reject_fraction:
-        return replace(finding, status="rejected", reason=judge.too_much_residual(finding.residual_fraction, settings))
-    return replace(finding, image=_within_measured_band(view, final.image * shading(final)))
+    # The data alone leave these poses loose, and the network knows what a head looks like.
+    for _ in range(_MOST_REFINEMENTS if max(deviations[shot] for shot in start.shots) > _LOOSE else 0):
+        moved = seen_from(problem.centre_shot, view, hold_to_data(view, mended(), poses=True))
+        if (moved.poses - solved.poses)[record.used].abs().max() < 0.02:
+            break
+        solved, mended = reconstruct(view, moved, mend)
+    final = hold_to_data(view, mended(), poses=False)
+    finding, limit = _finding(whole, final, record, "corrected", judge.remarks(record)), settings.reject_fraction
+    if limit is not None and finding.residual_fraction > limit:
+        return replace(finding, status="rejected", reason=judge.too_much_residual(finding.residual_fraction, limit))
+    return replace(finding, image=_within_measured_band(view, problem.on_raw_scale(final)))
 
 
 def _merged(estimate: Estimate, shots: list[int]) -> Estimate:
@@ -85,21 +88,14 @@ def _merged(estimate: Estimate, shots: list[int]) -> Estimate:
     return replace(estimate, poses=poses.to(estimate.poses.device), groups=tuple(groups))
 
 
-def _pinned_down(view: View, estimate: Estimate) -> set[int]:
-    """The shots whose poses this view determines well."""
-    equations = Linearisation(view, estimate, head_prior(view, estimate), view.weights(), poses=True, maps=False)
-    deviations = dict(zip(equations.leaders.tolist(), judge.pose_deviations(view, equations), strict=True))
-    return {shot for shot in view.shots.unique().tolist() if judge.is_sure(deviations[estimate.groups[shot]])}
-
-
-def _place_periphery(whole: View, estimate: Estimate, mend: Mender, record: judge.Record) -> tuple[Estimate, Estimate | None]:
-    """Add the remaining shots to `record`, band by band. Also returns the mended image, if it is still current."""
+def _place_periphery(whole: View, estimate: Estimate, mend: Mender, record: judge.Record) -> Reconstruction:
+    """Add the remaining shots to `record`, band by band. Returns what `reconstruct` makes of them all."""
     waiting = [shot for shot in range(whole.n_shots) if shot not in record.used + record.spoiled]
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         estimate, mended = reconstruct(whole.only(record.used), estimate, mend)
         if not waiting:
             return estimate, mended
-        placings = place(whole, mended, record.used, waiting)
+        placings = place(whole, mended(), record.used, waiting)
         # A doubtful shot gets a better prediction once the sure ones are in.
         chosen = [shot for shot in waiting if placings[shot].reliable and rounds_left]
         chosen = chosen or [shot for shot in waiting if placings[shot].usable]
@@ -108,22 +104,23 @@ def _place_periphery(whole: View, estimate: Estimate, mend: Mender, record: judg
             poses[shot], leader = placings[shot].pose, placings[shot].leader
             sharing = [each for each in chosen if placings[each].leader == leader]
             groups[shot] = leader if leader in record.used else sharing[0]
-        record.sure |= {shot for shot in chosen if placings[shot].reliable}
+        if record.sure >= set(record.used):  # else the prediction itself is in doubt
+            record.sure |= {shot for shot in chosen if placings[shot].reliable}
         record.used, waiting = sorted(record.used + chosen), [shot for shot in waiting if shot not in chosen]
         estimate = inherit(replace(estimate, poses=poses, groups=tuple(groups)), record.used)
         if not chosen:
             return estimate, mended
         if not waiting or not any(placings[shot].reliable for shot in chosen):
             break
-    return estimate, None
+    return reconstruct(whole.only(record.used), estimate, mend)
 
 
-def _finding(whole: View, estimate: Estimate, record: judge.Record, status: Status, reason: str, judge_used: bool = False) -> Finding:
+def _finding(whole: View, estimate: Estimate, record: judge.Record, status: Status, reason: str) -> Finding:
     view = whole.only(record.used)
     fraction = residual_fraction(view, view.residual(on_view(view, estimate)))
     trusted = record.sure - set(record.spoiled) if status != "rejected" else set()
     shots = tuple(
-        Shot(*(round(value, 4) + 0 for value in pose), shot in trusted, round(misfit, 3) or None, shot in record.used or judge_used)
+        Shot(*(round(value, 4) + 0 for value in pose), shot in trusted, round(misfit, 3) or None, shot in record.used)
         for shot, (pose, misfit) in enumerate(zip(estimate.poses.tolist(), record.misfits, strict=True))
     )
     return Finding(status, reason, shots, fraction)

@@ -13,8 +13,10 @@ from torch import Tensor
 
 from holdstill.data import Grid, SliceData, places_in_train
 from holdstill.physics.coils import VirtualCoils
-from holdstill.physics.fourier import frequencies_per_mm, power, resize
+from holdstill.physics.fourier import frequencies_per_mm, phasor, power, resize, root_sum_of_squares
+from holdstill.physics.maps import render
 from holdstill.physics.operator import ShotOperator
+from holdstill.search.spikes import find_spikes
 
 MODEL_ERROR = 0.02  # share of the signal's amplitude that no rigid model explains, even in a good scan
 _MARGIN = 4  # rows and columns of image k-space beyond a coarse view's data, which the coils fold into them
@@ -81,6 +83,14 @@ class View:
         names = ("data", "measured", "energy", "offsets", "shots", "echo_basis")
         return replace(self, **{name: getattr(self, name)[kept] for name in names})
 
+    def within_grid(self, estimate: Estimate) -> View:
+        """Without the samples that a turn brings in from beyond the grid's k-space, and that the shears would wrap."""
+        along_read = torch.fft.ifftshift(frequencies_per_mm(self.grid, self.data.device)[1])
+        turn = phasor(-torch.deg2rad(estimate.poses[self.shots, 2, None, None]))
+        sources = (along_read + 1j * self.offsets[:, None, None] / self.grid.fov_mm[0]) * turn
+        phase_mm, read_mm = self.grid.pixel_mm
+        return replace(self, measured=self.measured * ((sources.real.abs() * read_mm < 0.501) & (sources.imag.abs() * phase_mm < 0.501)))
+
     def grouping(self, estimate: Estimate) -> tuple[Tensor, Tensor]:
         """One shot for each pose that this view holds, and each line's index into those."""
         return torch.unique(self.shots.new_tensor(estimate.groups)[self.shots], return_inverse=True)
@@ -128,10 +138,14 @@ class Problem:
         self.shots = torch.tensor(data.shots, dtype=torch.long, device=self.device)
         columns = np.ones(data.grid.matrix[1]) if data.columns is None else data.columns
         self.columns = torch.tensor(columns, dtype=torch.float32, device=self.device)
+        radii = torch.hypot(self.offsets[:, None] / self.grid.fov_mm[0], frequencies_per_mm(self.grid, self.device)[1])
+        spikes = find_spikes(self.lines, radii, self.columns)
+        self.spiky_shots: list[int] = self.shots[spikes.any(1)].unique().tolist()
+        self._sound = self.columns * ~spikes
         echoes = places_in_train(data.shots) if data.echoes is None else data.echoes
         self.echo_basis = self.lines.new_tensor(_echo_basis(echoes, offsets, centre_line))
-        self._radii, self._log_energies = self._radial_spectrum()
-        self._calibration = coils.calibration
+        self._radii, self._log_energies = self._radial_spectrum(radii)
+        self._calibration, self._unmixing = coils.calibration, torch.linalg.qr(coils.unmixing).R
         self._views: dict[float | None, View] = {}
 
     def view(self, pixel_mm: float | None = None) -> View:
@@ -140,6 +154,12 @@ class Problem:
             self._views[pixel_mm] = self._make_view(pixel_mm)
         return self._views[pixel_mm]
 
+    def on_raw_scale(self, estimate: Estimate) -> Tensor:
+        """Complex (phase, read): the image with the shading that the file's own coils give it, over `VirtualCoils.unit`."""
+        maps = torch.tensordot(estimate.maps, self._unmixing.T, 1)
+        # Only the sum of squares is wanted, so the triangular factor does for all the file's coils.
+        return estimate.image * root_sum_of_squares(render(maps, self.grid.matrix))
+
     def reference(self, pixel_mm: float) -> View | None:
         """The separate reference scan as one shot, if there is one."""
         if self._calibration is None:
@@ -147,6 +167,7 @@ class Problem:
         other, (lines, rows) = copy.copy(self), self._calibration
         other.lines, other.offsets, other.shots = lines.permute(1, 0, 2), rows - self.grid.matrix[0] // 2, torch.zeros_like(rows)
         other.echo_basis = self.echo_basis.new_zeros(len(rows), self.echo_basis.shape[1])
+        other._sound = self.columns.expand(len(rows), -1)
         # It may have another contrast and gain.
         other.lines = other.lines * (self.lines.abs().max() / other.lines.abs().max().clamp(min=1e-20))
         return other._make_view(pixel_mm)
@@ -161,17 +182,16 @@ class Problem:
         kept = self.offsets.abs() / grid.fov_mm[0] < limit
         along_phase, along_read = frequencies_per_mm(grid, self.device)
         radii = torch.hypot(self.offsets[kept, None, None] / grid.fov_mm[0], along_read)
-        measured = resize(self.columns, (n_columns,)) * (radii < limit)
+        measured = resize(self._sound[kept, None], (n_columns,)) * (radii < limit)
         data = (resize(self.lines[kept], (n_columns,)) * measured).contiguous()
         samples = (torch.fft.ifftshift(each, -1) for each in (data, measured, self._energy(radii) / data.shape[1]))
         lines = self.offsets[kept], self.shots[kept], self.echo_basis[kept]
         return View(grid, *samples, *lines, self._energy(torch.hypot(along_phase, along_read)), self.n_shots)
 
-    def _radial_spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+    def _radial_spectrum(self, radii: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """Signal energy against distance from the centre of k-space, which rigid motion leaves alone."""
-        radii = torch.hypot(self.offsets[:, None] / self.grid.fov_mm[0], frequencies_per_mm(self.grid, self.device)[1])
-        places = np.log(radii[:, self.columns > 0].cpu().numpy() * max(self.grid.fov_mm) + 1).ravel()
-        energies = power(self.lines).sum(1)[:, self.columns > 0].cpu().numpy().ravel()
+        places = np.log(radii[self._sound > 0].cpu().numpy() * max(self.grid.fov_mm) + 1).ravel()
+        energies = power(self.lines).sum(1)[self._sound > 0].cpu().numpy().ravel()
         rings = (np.maximum(places, 0.9) / 0.25).astype(int)
         counts = np.bincount(rings)
         places, energies = (np.bincount(rings, each)[counts > 0] / counts[counts > 0] for each in (places, energies))

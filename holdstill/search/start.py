@@ -8,8 +8,9 @@ import torch
 
 from holdstill.search.correlation import Candidates, back_project, correlate
 from holdstill.search.joint import converge, first_guess, fit_image, seen_from
+from holdstill.search.judge import is_still_but_unusual
 from holdstill.search.misfit import coarse_misfits
-from holdstill.search.problem import Estimate, Problem, View
+from holdstill.search.problem import Estimate, Problem
 
 COARSE_MM, MIDDLE_MM = 8.0, 4.0
 _SUSPECT = 1.1  # a misfit that is worth a restart, though it may yet pass
@@ -17,12 +18,16 @@ _SUSPECT = 1.1  # a misfit that is worth a restart, though it may yet pass
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """`estimate` is fitted to `shots`; no pose explains `spoiled`. `misfits` has an entry for every shot."""
+    """`estimate` is fitted to `shots`; no pose explains `spoiled`. `misfits` has an entry for every shot.
+
+    `unusual` marks a head that did not move, and that the model cannot describe.
+    """
 
     estimate: Estimate
     shots: list[int]
     spoiled: list[int]
     misfits: list[float]
+    unusual: bool = False
 
     @property
     def worst(self) -> float:
@@ -35,11 +40,13 @@ def find_start(problem: Problem, reject_misfit: float) -> Start:
     central = set(problem.view(COARSE_MM).shots.tolist())
     shots = [shot for shot, count in enumerate(counts.tolist()) if shot in central or 0 < counts.max() <= 2 * count]
     best = _descend(problem, shots, (COARSE_MM,))
+    if best.worst > _SUSPECT and is_still_but_unusual(best.estimate.poses[shots], [best.misfits[s] for s in shots], reject_misfit):
+        return replace(best, unusual=True)
     if best.worst > min(_SUSPECT, reject_misfit):
         best = min(best, _descend(problem, shots, (16.0, 11.0, COARSE_MM)), key=lambda start: start.worst)
     if best.worst > min(_SUSPECT, reject_misfit):
         best = _without_the_worst(problem, best, reject_misfit)
-    return replace(best, estimate=seen_from(problem.centre_shot, problem.view(MIDDLE_MM), best.estimate))
+    return best
 
 
 def inherit(estimate: Estimate, known: list[int]) -> Estimate:
@@ -56,13 +63,14 @@ def _descend(problem: Problem, shots: list[int], levels_mm: tuple[float, ...]) -
         estimate = converge(view, estimate, tolerance=0.15, most_steps=20, n_iterations=15, anneal=True)
         estimate = inherit(seen_from(problem.centre_shot, view, estimate), view.shots.unique().tolist())
     assert estimate is not None
-    return _settle(problem.view(MIDDLE_MM), estimate, shots)
+    return _settle(problem, estimate, shots)
 
 
-def _settle(whole: View, estimate: Estimate, shots: list[int]) -> Start:
+def _settle(problem: Problem, estimate: Estimate, shots: list[int]) -> Start:
+    whole = problem.view(MIDDLE_MM)
     view = whole.only(shots)
     estimate = converge(view, fit_image(view, estimate, 6)[0], tolerance=0.05, most_steps=8, n_iterations=18)
-    return Start(estimate, shots, [], coarse_misfits(whole, estimate))
+    return Start(seen_from(problem.centre_shot, view, estimate), shots, [], coarse_misfits(whole, estimate))
 
 
 def _without_the_worst(problem: Problem, start: Start, reject_misfit: float) -> Start:
@@ -71,7 +79,7 @@ def _without_the_worst(problem: Problem, start: Start, reject_misfit: float) -> 
     while trimmed.worst > _SUSPECT and (room := len(trimmed.shots) - max((len(start.shots) + 1) // 2, 2)) > 0:
         ranked = sorted(trimmed.shots, key=lambda shot: -trimmed.misfits[shot])
         worst = [shot for shot in ranked if trimmed.misfits[shot] > 0.8 * trimmed.worst][:room]
-        trimmed = _settle(view, trimmed.estimate, [shot for shot in trimmed.shots if shot not in worst])
+        trimmed = _settle(problem, trimmed.estimate, [shot for shot in trimmed.shots if shot not in worst])
     dropped = [shot for shot in start.shots if shot not in trimmed.shots]
     if not dropped:
         return start
@@ -81,7 +89,7 @@ def _without_the_worst(problem: Problem, start: Start, reject_misfit: float) -> 
     spectra = torch.stack([back_project(view, trimmed.estimate, [shot]) for shot in dropped])
     for shot, scores in zip(dropped, correlate(view, trimmed.estimate.image, spectra, candidates), strict=True):
         poses[shot] = candidates.pose(int(scores.argmax()))
-    rejoined = _settle(view, replace(trimmed.estimate, poses=poses), start.shots)
+    rejoined = _settle(problem, replace(trimmed.estimate, poses=poses), start.shots)
     best = min(start, rejoined, key=lambda each: each.worst)
     if best.worst <= reject_misfit or trimmed.worst > reject_misfit:
         return best
@@ -89,9 +97,7 @@ def _without_the_worst(problem: Problem, start: Start, reject_misfit: float) -> 
     # Some were dropped only because the bad ones had dragged them.
     kept = trimmed
     for shot in sorted(dropped, key=lambda shot: rejoined.misfits[shot])[:-1]:
-        trial_poses = kept.estimate.poses.clone()
-        trial_poses[shot] = poses[shot]
-        trial = _settle(view, replace(kept.estimate, poses=trial_poses), sorted([*kept.shots, shot]))
+        trial = _settle(problem, replace(trimmed.estimate, poses=poses), sorted([*kept.shots, shot]))
         if trial.worst > min(reject_misfit, 1.3 * max(kept.worst, 0.8)):
             break
         kept = trial

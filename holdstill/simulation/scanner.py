@@ -6,7 +6,7 @@ Fourier shears cannot represent.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +17,8 @@ from holdstill.simulation.anatomy import Plane
 from holdstill.simulation.coils import draw_sensitivities
 from holdstill.simulation.protocol import Protocol
 
+# From positions in mm along phase and along read to sensitivities (coil, phase, read).
+ReceiveArray = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _COIL_BANDWIDTH = 16  # rows and columns of k-space beyond the scan's that the coils can fold into it
 
 
@@ -45,13 +47,13 @@ class SimulatedSlice:
 
 
 class Scanner:
-    """One protocol and one random receive array. The first slice sets the noise level for all."""
+    """One protocol and one receive array, by default a random one. The first slice sets the noise level for all."""
 
-    def __init__(self, protocol: Protocol, rng: np.random.Generator) -> None:
+    def __init__(self, protocol: Protocol, rng: np.random.Generator, array: ReceiveArray | None = None) -> None:
         self.protocol = protocol
         self._wide = tuple(fft.next_fast_len(n + 2 * _COIL_BANDWIDTH) for n in protocol.grid.matrix)
         phase_mm, read_mm = self._axes_mm(self._wide)
-        self._maps = draw_sensitivities(protocol.n_coils, phase_mm, read_mm, rng)
+        self._maps = array(phase_mm, read_mm) if array else draw_sensitivities(protocol.n_coils, phase_mm, read_mm, rng)
         coupling = _white_noise((protocol.n_coils,) * 2, rng) * rng.uniform(0.1, 0.35) / np.sqrt(protocol.n_coils)
         self._noise_mixer = rng.uniform(0.85, 1.15, (protocol.n_coils, 1)) * (np.eye(protocol.n_coils) + coupling)
         self._noise_level: float | None = None

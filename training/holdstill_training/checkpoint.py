@@ -12,7 +12,7 @@ from safetensors.torch import save
 
 from holdstill.atomic import replacing
 from holdstill.errors import InputError
-from holdstill_training.recipe import Recipe
+from holdstill_training.recipe import Recipe, parse_recipe
 
 FORMAT = 1
 
@@ -48,7 +48,7 @@ def load_checkpoint(path: Path, recipe: Recipe, model: torch.nn.Module, optimise
         raise InputError(f"the checkpoint {path} is damaged ({error})") from None
     if description["format"] != FORMAT:
         raise InputError(f"{path} has checkpoint format {description['format']}; this release reads format {FORMAT}")
-    if Recipe.model_validate(description["recipe"]) != recipe:
+    if parse_recipe(description["recipe"]) != recipe:
         raise InputError(f"{path.parent} holds a run of another recipe; choose another folder")
     model.load_state_dict({name: tensors.pop(f"model/{name}") for name in model.state_dict()})
     state = optimiser.state_dict()

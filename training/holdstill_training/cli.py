@@ -2,37 +2,53 @@
 
 from __future__ import annotations
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from holdstill import command
+from holdstill.errors import InputError
 from holdstill.settings import Settings
 
-app = command.application("Train the weights of Holdstill's hybrid method.")
+app = command.application("Train and evaluate Holdstill's networks.")
 RecipeName = Annotated[str, typer.Argument(metavar="RECIPE", help="A TOML file, or the name of a shipped recipe.")]
 
 
 @app.command()
 def prepare(
     recipe: RecipeName,
-    training: Annotated[Path, typer.Argument(help="A folder of NIfTI volumes to train on.")],
-    validation: Annotated[Path, typer.Argument(help="A folder of NIfTI volumes of other people.")],
+    training: Annotated[Path, typer.Argument(help="A folder of NIfTI, ISMRMRD or fastMRI files without motion.")],
+    validation: Annotated[Path, typer.Argument(help="Such a folder of other people.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder for the prepared scans.")],
 ) -> None:
-    """Simulate and solve moving scans. Run it again to go on after an interruption."""
-    from holdstill_training.hybrid.store import prepare_splits
+    """Simulate moving scans to train on. Run it again to go on after an interruption."""
     from holdstill_training.recipe import load_recipe
+    from holdstill_training.store import prepare_splits
 
     prepare_splits(load_recipe(recipe), training, validation, output)
+
+
+@app.command()
+def mix(
+    before: Annotated[Path, typer.Argument(help="An ISMRMRD scan of a still head.")],
+    after: Annotated[Path, typer.Argument(help="The same protocol with the head in another pose.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The moved scan.")],
+    shot: Annotated[int, typer.Option(help="The first shot, counted from 0, to take from the second scan.")] = 3,
+    echo_train_length: int | None = None,
+) -> None:
+    """Prepare a scan with real motion from two scans without."""
+    from holdstill_training.mix import mix_scans
+
+    mix_scans(before, after, shot, output, Settings.parse({"echo_train_length": echo_train_length}))
 
 
 @app.command()
 def fit(
     recipe: RecipeName,
     prepared: Annotated[Path, typer.Argument(help="The folder that prepare filled.")],
-    output: Annotated[Path, typer.Option("--output", "-o", help="The folder for weights and checkpoint.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The folder for weights, checkpoint and curves.")],
     device: Annotated[str, typer.Option(help="auto, cpu or cuda.")] = "auto",
 ) -> None:
     """Train the network. Run it again to go on after an interruption."""
@@ -44,6 +60,34 @@ def fit(
     typer.echo(f"the best weights are in {output / 'weights.safetensors'}")
 
 
+@app.command()
+def evaluate(
+    recipe: Annotated[str, typer.Argument(metavar="RECIPE", help="A paper recipe; it gives the protocol.")],
+    people: Annotated[Path, typer.Argument(help="A folder of scans of people who were not trained on.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The folder for the table and figures.")],
+    weights: Annotated[Path | None, typer.Option(help="The paper's network, for HN-GT, HN and HN-R.")] = None,
+    conv: Annotated[Path | None, typer.Option(help="The same without motion input, for Conv.")] = None,
+    hybrid: Annotated[Path | None, typer.Option(help="Hybrid weights; by default the shipped ones.")] = None,
+    slices: Annotated[int, typer.Option(min=1)] = 24,
+) -> None:
+    """Compare the paper's method with its baselines, and with physics and hybrid."""
+    from holdstill_training.evaluate import compare, gather_methods
+    from holdstill_training.publish import publish
+    from holdstill_training.recipe import PaperRecipe, load_recipe
+    from holdstill_training.sources import read_sources
+
+    loaded = load_recipe(recipe)
+    if not isinstance(loaded, PaperRecipe):
+        raise InputError('evaluate takes its protocol from a recipe with task = "paper"; give hybrid weights with --hybrid')
+    methods, sources = gather_methods(loaded, weights, conv, hybrid), read_sources(people)
+    output.mkdir(parents=True, exist_ok=True)
+    typer.echo(publish(compare(loaded, sources, slices, methods), output))
+
+
 def main() -> None:
     """The entry point."""
-    command.run(app)
+    try:
+        command.run(app)
+    except ModuleNotFoundError as error:
+        typer.echo(f'error: {error.name} is missing; install the training extra: pip install ".[training]"', err=True)
+        sys.exit(1)

@@ -3,56 +3,106 @@
 from __future__ import annotations
 
 import math
+import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, distributed
+from torch.utils.tensorboard import SummaryWriter
 
-from holdstill.networks.hybrid import HybridNetwork
+from holdstill.errors import InputError
+from holdstill.networks.weights import Network, build_network, save_network
 from holdstill_training.checkpoint import Progress, load_checkpoint, save_checkpoint
-from holdstill_training.hybrid.objective import loss
-from holdstill_training.hybrid.store import Examples
+from holdstill_training.optimiser import Optimiser
 from holdstill_training.recipe import Fit, Recipe
+from holdstill_training.store import Examples
+from holdstill_training.tasks import task_for
 
 
 def fit(recipe: Recipe, prepared: Path, run: Path, device: torch.device, report: Callable[[str], None]) -> None:
     """Train, or go on training, in the folder `run`. `weights.safetensors` there is the best model so far."""
-    training, validation = (Examples(prepared / split, recipe.data) for split in ("train", "validation"))
-    torch.manual_seed(recipe.seed)
-    model = HybridNetwork(recipe.network).to(device)
-    optimiser = torch.optim.Adam(model.parameters(), betas=(0.9, 0.99), fused=True)
-    checkpoint = run / "checkpoint.safetensors"
-    progress = load_checkpoint(checkpoint, recipe, model, optimiser) if checkpoint.exists() else Progress()
+    training, validation = (Examples(prepared, split, recipe) for split in ("train", "validation"))
+    with _process_group(device, recipe.fit.batch_size) as (rank, n_processes, device):
+        torch.manual_seed(recipe.seed)
+        network, task = build_network(recipe.network).to(device), task_for(recipe)
+        optimiser = Optimiser(network, orthogonal=recipe.fit.orthogonal_updates)
+        checkpoint = run / "checkpoint.safetensors"
+        progress = load_checkpoint(checkpoint, recipe, network, optimiser) if checkpoint.exists() else Progress()
+        model: torch.nn.Module = network
+        if n_processes > 1:  # the paper's last layer has an image branch that nothing reads
+            model = torch.nn.parallel.DistributedDataParallel(network, find_unused_parameters=recipe.task == "paper")
+        mixed_precision = device.type == "cuda" and torch.cuda.is_bf16_supported()
 
-    def batch_loss(examples: Examples, number: int) -> Tensor:
-        batch = examples.batch(recipe.fit.batch_size, np.random.default_rng([recipe.seed, number]))
-        return loss(model, {name: value.to(device) for name, value in batch.items()})
+        while progress.step < recipe.fit.steps:
+            started, losses = time.process_time(), []
+            stop = min(progress.step + recipe.fit.checkpoint_every, recipe.fit.steps)
+            model.train()
+            for step in range(progress.step, stop):
+                share = {name: value[rank::n_processes] for name, value in _batch(training, recipe, step, device).items()}
+                with torch.autocast(device.type, torch.bfloat16, enabled=mixed_precision):
+                    loss = task.loss(model, share)
+                loss.backward()
+                torch.nn.utils.clip_grad_norm_(model.parameters(), recipe.fit.clip_norm)
+                optimiser.advance(_learning_rate(recipe.fit, step))
+                losses.append(loss.detach())
+            entry = {"step": stop, "training": _mean(losses)}
+            if not math.isfinite(entry["training"]):
+                raise InputError(f"the loss is not finite by step {stop}; lower fit.learning_rate")
+            if rank == 0:
+                entry["validation"] = _validate(network, validation, recipe, run, entry)
+                if all(entry["validation"] < earlier["validation"] for earlier in progress.history):
+                    save_network(run / "weights.safetensors", network)
+                report("step {step}: training {training:.4f}, validation {validation:.4f}".format(**entry))
+            progress = Progress(stop, [*progress.history, entry | {"cpu_seconds": time.process_time() - started}])
+            if rank == 0:
+                save_checkpoint(checkpoint, recipe, network, optimiser, progress)
 
-    while progress.step < recipe.fit.steps:
-        started, losses = time.process_time(), []
-        stop = min(progress.step + recipe.fit.checkpoint_every, recipe.fit.steps)
-        for step in range(progress.step, stop):
-            optimiser.param_groups[0]["lr"] = _learning_rate(recipe.fit, step)
-            optimiser.zero_grad()
-            value = batch_loss(training, step)
-            value.backward()
-            torch.nn.utils.clip_grad_norm_(model.parameters(), recipe.fit.clip_norm, error_if_nonfinite=True)
-            optimiser.step()
-            losses.append(value.detach())
-        with torch.no_grad():
-            held_out = [batch_loss(validation, number) for number in range(recipe.fit.validation_batches)]
-        entry = {"step": stop, "training": _mean(losses), "validation": _mean(held_out)}
-        if all(entry["validation"] < earlier["validation"] for earlier in progress.history):
-            model.save(run / "weights.safetensors")
-        progress = Progress(stop, [*progress.history, entry | {"cpu_seconds": time.process_time() - started}])
-        save_checkpoint(checkpoint, recipe, model, optimiser, progress)
-        report("step {step}: training {training:.4f}, validation {validation:.4f}".format(**entry))
+
+@contextmanager
+def _process_group(device: torch.device, batch_size: int) -> Iterator[tuple[int, int, torch.device]]:
+    """This process's rank, the number of processes, and its device; torchrun sets the variables."""
+    n_processes = int(os.environ.get("WORLD_SIZE", "1"))
+    if n_processes == 1:
+        yield 0, 1, device
+        return
+    if batch_size % n_processes:
+        raise InputError(f"fit.batch_size {batch_size} cannot be shared evenly among {n_processes} processes")
+    if device.type == "cuda":
+        device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+        torch.cuda.set_device(device)
+    distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield distributed.get_rank(), n_processes, device
+    finally:
+        distributed.destroy_process_group()
+
+
+def _batch(examples: Examples, recipe: Recipe, number: int, device: torch.device) -> dict[str, Tensor]:
+    batch = examples.batch(recipe.fit.batch_size, np.random.default_rng([recipe.seed, number]))
+    return {name: value.to(device) for name, value in batch.items()}
+
+
+@torch.no_grad()
+def _validate(network: Network, examples: Examples, recipe: Recipe, run: Path, entry: dict[str, float]) -> float:
+    """The loss on held-out people, which also goes to TensorBoard with a picture."""
+    task, device, step = task_for(recipe), next(network.parameters()).device, int(entry["step"])
+    network.eval()
+    loss = _mean([task.loss(network, _batch(examples, recipe, n, device)) for n in range(recipe.fit.validation_batches)])
+    picture = task.picture(network, _batch(examples, recipe, 0, device)).permute(0, 2, 1, 3).flatten(0, 1).flatten(1)
+    with SummaryWriter(str(run / "tensorboard"), purge_step=step) as board:
+        board.add_scalar("loss/training", entry["training"], step)
+        board.add_scalar("loss/validation", loss, step)
+        board.add_image("input, output, target", picture.clamp(0, 1), step, dataformats="HW")
+    return loss
 
 
 def _learning_rate(settings: Fit, step: int) -> float:
+    if settings.schedule == "constant":
+        return settings.learning_rate
     warm_up = min((step + 1) / (0.01 * settings.steps), 1)
     return settings.learning_rate * warm_up * (0.505 + 0.495 * math.cos(math.pi * step / settings.steps))
 

@@ -5,12 +5,13 @@ from __future__ import annotations
 import codecs
 import sys
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
 from holdstill.errors import InputError
 from holdstill.networks.hybrid import HybridConfig
+from holdstill.networks.paper import PaperConfig
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -36,25 +37,58 @@ class Data(_Table):
 
 
 class Fit(_Table):
-    """Adam, with a short warm-up and a cosine decay."""
+    """Adam. A `cosine` schedule has a short warm-up too. The batch is shared among all processes."""
 
     steps: int = Field(ge=1)
     batch_size: int = Field(default=6, ge=1)
     learning_rate: float = Field(default=1e-3, gt=0)
+    schedule: Literal["cosine", "constant"] = "cosine"
+    orthogonal_updates: bool = False
     clip_norm: float = Field(default=1.0, gt=0)
     validation_batches: int = Field(default=16, ge=1)
     checkpoint_every: int = Field(default=500, ge=1)
 
 
-class Recipe(_Table):
-    """A whole recipe."""
+class Scan(_Table):
+    """The protocol that the paper's network is trained for; its coils and shots are the network's."""
 
+    matrix: int = Field(default=256, ge=32, le=1024)
+    fov_mm: float = Field(default=260.0, ge=80, le=640)
+    acceleration: int = Field(default=3, ge=1)
+    calibration_lines: int = Field(default=36, ge=8)
+    order: Literal["paper", "interleaved", "centric", "sequential", "random"] = "paper"
+    noise_fraction: float = Field(default=0.05, ge=0)
+
+
+class _Recipe(_Table):
     format: Literal[1] = 1
-    task: Literal["hybrid"]
     seed: int = Field(default=0, ge=0)
     data: Data
-    network: HybridConfig = HybridConfig()
     fit: Fit
+
+
+class HybridRecipe(_Recipe):
+    """Weights for the `hybrid` method, trained over many protocols."""
+
+    task: Literal["hybrid"]
+    network: HybridConfig = HybridConfig()
+
+
+class PaperRecipe(_Recipe):
+    """Weights for the `paper` method, or its "Conv" baseline."""
+
+    task: Literal["paper"]
+    network: PaperConfig = PaperConfig()
+    scan: Scan = Scan()
+
+
+Recipe = HybridRecipe | PaperRecipe
+_ANY_RECIPE: TypeAdapter[Recipe] = TypeAdapter(Annotated[Recipe, Field(discriminator="task")])
+
+
+def parse_recipe(tables: object) -> Recipe:
+    """Raises `ValidationError`."""
+    return _ANY_RECIPE.validate_python(tables, strict=True)
 
 
 def load_recipe(name_or_path: str) -> Recipe:
@@ -68,9 +102,9 @@ def load_recipe(name_or_path: str) -> Recipe:
         wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         # Every key and value is ASCII, so bytes of another code page can only be in comments.
         lines = content.decode("utf-16" if wide else "utf-8-sig", errors="replace").splitlines()
-        return Recipe.model_validate(tomllib.loads("\n".join(lines)))
+        return parse_recipe(tomllib.loads("\n".join(lines)))
     except ValidationError as error:
-        faults = (f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" for fault in error.errors())
+        faults = (f"{'.'.join(map(str, fault['loc'][1:])) or 'task'}: {fault['msg']}" for fault in error.errors())
         raise InputError(f"recipe {path}: {'; '.join(faults)}") from None
     except (tomllib.TOMLDecodeError, OSError) as error:
         raise InputError(f"recipe {path} cannot be read as TOML: {error}") from None

@@ -18,11 +18,10 @@ from holdstill.errors import InputError
 from holdstill.export.outputs import Outputs
 from holdstill.export.report import tally
 from holdstill.raw.plan import plan_scan
-from holdstill.raw.scan import open_scan
+from holdstill.raw.scan import SUFFIXES, open_scan
 from holdstill.settings import Settings
 from holdstill_gadgets.cli.options import Group, progress_bar, with_settings
 
-_SUFFIXES = (".h5", ".hdf5", ".hdf", ".mrd", ".ismrmrd")
 _DONE_FORMAT = 1
 
 
@@ -71,10 +70,10 @@ def _replay_folder(source: Path, folders: Outputs, settings: Settings, group: st
     paths = sorted(
         path
         for path in source.rglob("[!.]*")
-        if path.suffix.lower() in _SUFFIXES and not path.is_dir() and not (inside and path.resolve().is_relative_to(target))
+        if path.suffix.lower() in SUFFIXES and not path.is_dir() and not (inside and path.resolve().is_relative_to(target))
     )
     if not paths:
-        raise InputError(f"{source} holds no ISMRMRD files ({', '.join(_SUFFIXES)})")
+        raise InputError(f"{source} holds no ISMRMRD files ({', '.join(SUFFIXES)})")
     Corrector(settings)  # wrong weights would fail every file alike
 
     table, failures = Table(Column("file", overflow="fold"), "result", box=None), []

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from holdstill.networks.hybrid import keep_missing
+from holdstill.networks.hybrid import with_filters
 from holdstill.physics.fourier import centred
 
 _MOST_SHOTS = 32
@@ -19,8 +19,7 @@ def draw_crop(example: dict[str, Tensor], shape: tuple[int, int], rng: np.random
     tissue = torch.nonzero(images[1, ::4, ::4].real > 0.25) * 4
     centre = tissue[rng.integers(len(tissue))] if len(tissue) else torch.tensor(missing.shape) // 2
     rows, columns = ((torch.arange(size) + at - size // 2) % n for size, at, n in zip(shape, centre, missing.shape, strict=True))
-    unresolved = keep_missing(images[0], torch.fft.ifftshift(missing))
-    images = torch.cat([images, unresolved[None]])[:, rows][:, :, columns]
+    images = torch.cat([with_filters(images[0], missing), images[1:]])[:, rows[:, None], columns]
 
     flip_phase, flip_read, conjugate = (bool(coin) for coin in rng.integers(2, size=3))
     images = images.flip([dim for dim, flipped in ((1, flip_phase), (2, flip_read)) if flipped])
@@ -31,9 +30,8 @@ def draw_crop(example: dict[str, Tensor], shape: tuple[int, int], rng: np.random
     scan[-1] *= signs[0]
     along_phase, along_read = (_rebinning(n, size, sign) for n, size, sign in zip(missing.shape, shape, signs, strict=True))
     return {
-        "image": images[0],
-        "target": images[1],
-        "unresolved": images[2],
+        "images": images[:3],
+        "target": images[3],
         "missing": along_phase @ missing @ along_read.T,
         "shots": torch.nn.functional.pad(shots, (0, 0, 0, _MOST_SHOTS - len(shots))),
         "scan": scan,

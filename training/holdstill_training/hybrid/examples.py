@@ -17,14 +17,14 @@ from holdstill.search.problem import Problem, View
 from holdstill.simulation.anatomy import Plane
 from holdstill.simulation.motion import Motion, draw_poses
 from holdstill.simulation.protocol import Protocol
-from holdstill.simulation.scanner import Scanner
+from holdstill.simulation.scanner import ReceiveArray, Scanner
 
 
-def make_examples(plane: Plane, protocol: Protocol, rng: np.random.Generator) -> list[dict[str, Tensor]]:
+def make_examples(plane: Plane, protocol: Protocol, rng: np.random.Generator, array: ReceiveArray | None) -> list[dict[str, Tensor]]:
     """One example from all the lines, and sometimes a second from which some are withheld."""
     kinds: list[Motion] = ["step"] * 4 + ["walk"] if protocol.order == "paper" else ["walk"] * 3 + ["step", "drift"]
     poses = draw_poses(kinds[rng.integers(len(kinds))], protocol, rng, rng.choice([2.0, 6.0, 10.0, 10.0, 10.0]))
-    scan = Scanner(protocol, rng).scan(plane, poses, rng)
+    scan = Scanner(protocol, rng, array).scan(plane, poses, rng)
     coils = virtual_coils(scan.data, 12, torch.device("cpu"))
     problem = Problem(scan.data, coils)
 

@@ -1,0 +1,98 @@
+"""The search of Singh et al.: gradient descent on |y - A(m) f(y, m)|^2 through the frozen network."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from holdstill.data import Shot, SliceData
+from holdstill.networks.paper import PaperNetwork
+from holdstill.physics import arc
+from holdstill.physics.coils import VirtualCoils, virtual_coils
+from holdstill.physics.encoding import encode
+from holdstill.physics.fourier import blur, frequencies_per_mm, phasor, power, root_sum_of_squares, to_image
+from holdstill.physics.maps import render
+from holdstill.search import judge
+from holdstill.search.joint import on_view
+from holdstill.search.problem import Problem
+from holdstill.search.start import find_start
+
+N_TRIALS, N_STEPS, REJECT_FRACTION = 4, 80, 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """ARC's k-space (coil, phase, read) on the file's own coils, divided by `unit`, its image's brightest pixel."""
+
+    kspace: Tensor
+    unit: float
+
+    @classmethod
+    def of(cls, data: SliceData, device: torch.device) -> Scaled:
+        coils = virtual_coils(data, len(data.lines), device)
+        filled = _on_raw_coils(coils, arc.fill(coils.lines, coils.rows, data.grid.matrix[0], 1.0, coils.calibration))
+        brightest = float(root_sum_of_squares(to_image(filled)).max())
+        return cls(filled / brightest, brightest * coils.unit)
+
+
+def _on_raw_coils(coils: VirtualCoils, values: Tensor) -> Tensor:
+    return torch.tensordot(coils.unmixing, values, 1)
+
+
+def estimate_maps(data: SliceData, n_virtual: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Maps (coil, phase, read) on the file's coils, and the head's smooth phase (phase, read).
+
+    The paper takes these from a scan without motion, which a real examination lacks. Here the joint fit supplies
+    them, and its poses are thrown away.
+    """
+    coils = virtual_coils(data, n_virtual, device)
+    problem = Problem(data, coils)
+    estimate = on_view(problem.view(), find_start(problem, math.inf).estimate)
+    return _on_raw_coils(coils, render(estimate.maps, data.grid.matrix)), blur(estimate.image, data.grid, 3.0).angle()
+
+
+def descend(
+    network: PaperNetwork, data: SliceData, scaled: Scaled, maps: Tensor, phase_rad: Tensor, n_steps: int = N_STEPS
+) -> tuple[Tensor, float]:
+    """The poses (shot, 3) with the lowest loss in any trial, and that loss over the measured energy."""
+    device = maps.device
+    lines, rows, shots = (torch.tensor(each, device=device) for each in (data.lines / scaled.unit, data.rows, data.shots))
+    maps, head_phase = maps / root_sum_of_squares(maps).clamp(min=1e-12), phasor(phase_rad)
+    free = torch.arange(network.config.n_shots, device=device)[:, None] != shots[(rows - data.grid.matrix[0] // 2).abs().argmin()]
+    energy = power(lines).sum()
+
+    def loss(poses: Tensor) -> Tensor:
+        image = root_sum_of_squares(to_image(network(scaled.kspace[None], poses[None])[0])) * head_phase
+        return power(lines - encode(image, maps, poses, rows, shots, data.grid.pixel_mm)).sum() / energy
+
+    # The published rates belong to the authors' units. This one is a Newton step for the strongest shot's shift.
+    along_phase, along_read = frequencies_per_mm(data.grid, device)
+    steepness = (power(lines).sum(0) * (along_phase[rows] ** 2 + along_read**2)).sum(1) * (2 * math.pi) ** 2
+    largest_rate = energy / steepness.new_zeros(len(free)).index_add_(0, shots, steepness).max()
+    visited, losses = [], []
+    for trial in range(N_TRIALS):
+        poses, period = torch.zeros(len(free), 3, device=device), max(n_steps >> trial, 1)
+        for step in range(n_steps):
+            with torch.enable_grad():
+                value = loss(poses.requires_grad_())
+                (gradient,) = torch.autograd.grad(value, poses)
+            visited.append(poses.detach())
+            losses.append(value.detach())
+            poses = poses.detach() - largest_rate * 0.1 ** (step % period / period) * gradient * free
+    best = int(torch.stack(losses).nan_to_num(math.inf).argmin())
+    return visited[best], float(losses[best])
+
+
+def search(network: PaperNetwork, data: SliceData, n_virtual: int, limit: float, device: torch.device) -> judge.Finding:
+    """The method as a whole. A corrected finding's `image` is k-space (coil, phase, read) in the file's units."""
+    scaled = Scaled.of(data, device)
+    poses, fraction = descend(network, data, scaled, *estimate_maps(data, n_virtual, device))
+    shots = tuple(Shot(*pose, reliable=False) for pose in poses.tolist())  # the method has no measure of that
+    if not fraction <= limit:
+        return judge.Finding("rejected", judge.too_much_residual(fraction, limit), shots, fraction)
+    if judge.is_still(poses):
+        return judge.Finding("still", "", shots, fraction)
+    return judge.Finding("corrected", "", shots, fraction, network(scaled.kspace[None], poses[None])[0] * scaled.unit)

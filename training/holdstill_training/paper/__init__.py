@@ -1,0 +1,1 @@
+"""Training and baselines for the method of Singh et al. (MIDL 2023)."""

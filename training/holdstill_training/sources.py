@@ -1,0 +1,126 @@
+"""Scans without motion to learn from: NIfTI volumes, ISMRMRD files and fastMRI files."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+from abc import ABC, abstractmethod
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from holdstill.data import Grid, SliceData
+from holdstill.errors import InputError
+from holdstill.raw.assembly import assemble
+from holdstill.raw.header import Header
+from holdstill.raw.plan import plan_scan
+from holdstill.raw.scan import SUFFIXES, open_scan
+from holdstill.settings import Settings
+from holdstill.simulation.anatomy import Plane, Volume
+from holdstill_training.measured import MeasuredArray, separate
+
+
+class Source(ABC):
+    """One file. `digest` identifies its content; `person` is kept in memory only, and is empty if unknown."""
+
+    digest: str
+    person: str
+    pixel_mm: tuple[float, float]
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> tuple[Plane, MeasuredArray | None]:
+        """A random slice, and the coil it was measured with, if the file knows it."""
+
+
+class _Nifti(Source):
+    def __init__(self, path: Path) -> None:
+        self._volume = Volume.load(path)
+        self.digest, self.pixel_mm = hashlib.sha256(self._volume.voxels.tobytes()).hexdigest(), self._volume.voxel_mm[:2]
+        self.person = match[0] if (match := re.match("sub-[a-zA-Z0-9]+", path.name)) else ""
+
+    def draw(self, rng: np.random.Generator) -> tuple[Plane, None]:
+        return self._volume.plane(rng.choice(self._volume.planes)), None
+
+
+class _Measured(Source):
+    def __init__(self, path: Path, n_slices: int, person: str) -> None:
+        self._path, self._n_slices, self.person = path, n_slices, person
+        self._separated: dict[int, tuple[Plane, MeasuredArray]] = {}
+        middle = self._read(n_slices // 2)
+        self.digest, self.pixel_mm = hashlib.sha256(middle.lines.tobytes()).hexdigest(), middle.grid.pixel_mm
+
+    @abstractmethod
+    def _read(self, index: int) -> SliceData: ...
+
+    def draw(self, rng: np.random.Generator) -> tuple[Plane, MeasuredArray]:
+        index = int(rng.integers(self._n_slices))
+        if index not in self._separated:
+            self._separated[index] = separate(self._read(index))
+        return self._separated[index]
+
+
+class _Ismrmrd(_Measured):
+    def __init__(self, path: Path) -> None:
+        with open_scan(path) as scan:
+            n_slices, person = len(plan_scan(scan, Settings()).images), scan.header.text("subjectInformation/patientID")
+        super().__init__(path, n_slices, person)
+
+    def _read(self, index: int) -> SliceData:
+        with open_scan(self._path) as scan:
+            plan = plan_scan(scan, Settings())
+            data, damage = assemble(plan, plan.images[index])
+        if fault := damage or plan.images[index].incomplete:
+            raise InputError(f"image {index} of {self._path} cannot be trained on: {fault}")
+        return data
+
+
+class _FastMri(_Measured):
+    def __init__(self, path: Path) -> None:
+        with h5py.File(path, "r", locking=False) as file:
+            if file["kspace"].ndim != 4:
+                raise InputError("it has a single coil")
+            n_slices, person = len(file["kspace"]), str(file.attrs.get("patient_id", ""))
+        super().__init__(path, n_slices, person)
+
+    def _read(self, index: int) -> SliceData:
+        with h5py.File(self._path, "r", locking=False) as file:
+            encoding = Header(bytes(np.ravel(file["ismrmrd_header"][()])[0])).encoding(0)
+            kspace = file["kspace"][index].transpose(0, 2, 1).astype(np.complex64)  # stored as (coil, read, phase)
+        rows = np.flatnonzero(kspace.any((0, 2)))  # the rest is padding
+        if not len(rows) or not np.isfinite(kspace).all():
+            raise InputError(f"slice {index} of {self._path} is empty or holds NaN")
+        (phase_mm, read_mm), n_columns = encoding.encoded.fov_mm, kspace.shape[2]
+        kept = min(round(n_columns * encoding.recon.fov_mm[1] / read_mm), n_columns)
+        profiles = np.fft.fftshift(np.fft.ifft(np.fft.ifftshift(kspace[:, rows], -1)), -1)
+        profiles = profiles[..., n_columns // 2 - kept // 2 :][..., :kept]
+        lines = np.fft.fftshift(np.fft.fft(np.fft.ifftshift(profiles, -1)), -1).astype(np.complex64)
+        grid = Grid((kspace.shape[1], kept), (phase_mm, read_mm * kept / n_columns))
+        return SliceData(lines, rows, None, grid, grid)
+
+
+def read_sources(folder: Path) -> list[Source]:
+    """Every usable kind of file below `folder`. Raises `InputError` naming a file that cannot be read."""
+    paths = sorted(path for path in folder.rglob("[!.]*") if path.name.lower().endswith((".nii", ".nii.gz", *SUFFIXES)))
+    if not paths:
+        raise InputError(f"{folder} is not a folder with NIfTI, ISMRMRD or fastMRI files")
+    return [_open(path) for path in paths]
+
+
+def _open(path: Path) -> Source:
+    if path.suffix.lower() not in SUFFIXES:
+        return _Nifti(path)
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            kind = _FastMri if "kspace" in file and "ismrmrd_header" in file else _Ismrmrd
+        return kind(path)
+    except (OSError, InputError) as error:
+        raise InputError(f"{path} cannot be trained on: {error}") from None
+
+
+def check_split(first: list[Source], second: list[Source]) -> None:
+    """Raise `InputError` if a scan or a person is on both sides."""
+    if {source.digest for source in first} & {source.digest for source in second}:
+        raise InputError("the two folders share a scan; split them by person")
+    if {source.person for source in first} & {source.person for source in second} - {""}:
+        raise InputError("the two folders share a person; split them by person")
