@@ -1,6 +1,6 @@
 """Where the correction holds and where it stops, on the project's own simulator.
 
-    python benchmarks/sweep.py --slices 6 [--brains FOLDER] [NAME ...]
+python benchmarks/sweep.py --slices 6 [--brains FOLDER] [NAME ...]
 """
 
 from __future__ import annotations
@@ -77,7 +77,8 @@ def run_case(case: Case, volumes: list[Volume], corrector: Corrector, rng: np.ra
 
     result = corrector.correct(scan.data, corrector.arc(scan.data))
     psnr_db, before_db, still_db = (
-        image_scores(image, scan.truth)["psnr_db"] for image in (result.image, result.arc_image, corrector.arc(scan.still))
+        image_scores(image, scan.truth)["psnr_db"]
+        for image in (result.image, result.arc_image, corrector.arc(scan.still))
     )
     found = np.array([(shot.read_mm, shot.phase_mm, shot.rotation_deg) for shot in result.shots])
     errors = abs(found - poses).max(1)
@@ -105,14 +106,17 @@ def main() -> None:
     torch.set_num_threads(1)
     volumes = [Volume.load(path) for path in sorted(options.brains.glob("*.nii*"))] if options.brains else []
     corrector = Corrector(Settings(weights=options.weights))
-    print("| case | statuses | dB over held still | worst dB over ARC | pose error, 90th centile | reliable shots | of them off by 0.5 | left out | s |")
+    print("| case | statuses | dB over still | worst dB over ARC | pose error | reliable | wrongly so | left out | s |")
     print("|---" * 9 + "|")
     for name in options.names:
         seeds = ([options.seed, list(CASES).index(name), number] for number in range(options.slices))
         runs = [run_case(CASES[name], volumes, corrector, np.random.default_rng(seed)) for seed in seeds]
         passed = [run for run in runs if run["status"] != "rejected"]
         reliable = np.array([error for run in runs for error in run["reliable_errors"]])
-        cells = [name, ", ".join(f"{count} {status}" for status, count in sorted(Counter(run["status"] for run in runs).items()))]
+        cells = [
+            name,
+            ", ".join(f"{count} {status}" for status, count in sorted(Counter(run["status"] for run in runs).items())),
+        ]
         if passed:
             cells += [
                 f"{np.mean([run['over_still_db'] for run in passed]):+.1f}",

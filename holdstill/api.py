@@ -103,7 +103,7 @@ def correct_kspace(
         raise InputError(f"row {rows[~lines.any((0, 2))][0]} of kspace is all zero; give rows not measured the shot -1")
 
     grid = Grid((kspace.shape[1], kspace.shape[2]), (float(fov_mm[0]), float(fov_mm[1])))
-    numbers, measured = np.unique(shots[rows], return_inverse=True)[1], lines.any((0, 1))
+    numbers, measured = np.unique(shots[rows], return_inverse=True)[1], np.asarray(lines.any((0, 1)))
     data = SliceData(lines, rows, numbers, grid, grid, None, None if measured.all() else measured, noise_covariance)
     corrector = Corrector(settings or Settings())
     return corrector.correct(data, corrector.arc(data))

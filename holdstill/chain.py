@@ -51,7 +51,9 @@ class Workers:
 class Chain:
     """One scan's way through ARC, search and judge. A fault in one slice leaves the others alone."""
 
-    def __init__(self, plan: ScanPlan, corrector: Corrector, workers: Workers, stop: threading.Event | None = None) -> None:
+    def __init__(
+        self, plan: ScanPlan, corrector: Corrector, workers: Workers, stop: threading.Event | None = None
+    ) -> None:
         self._plan, self._corrector, self._workers, self._stop = plan, corrector, workers, stop or threading.Event()
         if usable := next((image for image in plan.images if not image.obstacle), None):
             corrector.check(usual(plan.scan.heads["active_channels"][usable.lines]), usable.shots)

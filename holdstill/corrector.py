@@ -39,7 +39,9 @@ class Corrector:
     def __init__(self, settings: Settings) -> None:
         self.settings, self.device = settings, choose_device(settings.device)
         network = _load_network(settings)
-        self._networks = {device: copy.deepcopy(network).to(device) for device in {self.device, _CPU}} if network else {}
+        self._networks = (
+            {device: copy.deepcopy(network).to(device) for device in {self.device, _CPU}} if network else {}
+        )
 
     def with_settings(self, settings: Settings) -> Corrector:
         """A corrector for other settings, which keeps the warm weights if they serve."""
@@ -73,7 +75,9 @@ class Corrector:
         started = time.perf_counter()
         result, fell_back = self._with_fallback(lambda device: self._correct(data, arc_image, device))
         if fell_back:
-            result = replace(result, reason="; ".join(filter(None, (result.reason, "the GPU was full, so the CPU did this"))))
+            result = replace(
+                result, reason="; ".join(filter(None, (result.reason, "the GPU was full, so the CPU did this")))
+            )
         return replace(result, seconds=time.perf_counter() - started)
 
     def _with_fallback(self, work: Callable[[torch.device], _Outcome]) -> tuple[_Outcome, bool]:
@@ -122,6 +126,10 @@ def _load_network(settings: Settings) -> Network | None:
 
 def _combined(data: SliceData, device: torch.device, *, fill: bool) -> np.ndarray:
     coils, n_rows = virtual_coils(data, _ARC_COILS, device), data.grid.matrix[0]
-    kspace: Tensor = arc.fill(coils.lines, coils.rows, n_rows, 1.0, coils.calibration) if fill else arc.average_rows(coils.lines, coils.rows, n_rows)[0]
+    kspace: Tensor = (
+        arc.fill(coils.lines, coils.rows, n_rows, 1.0, coils.calibration)
+        if fill
+        else arc.average_rows(coils.lines, coils.rows, n_rows)[0]
+    )
     magnitude = root_sum_of_squares(regrid(kspace, data.grid, data.output))
     return coils.to_raw_units(magnitude, _ARC_COILS, data.grid, data.output)

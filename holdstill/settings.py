@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
@@ -13,6 +13,7 @@ from holdstill.errors import InputError
 Method = Literal["hybrid", "paper", "physics", "arc"]
 Device = Literal["auto", "cpu", "cuda"]
 ShotEvidence = Literal["auto", "time", "segment", "echo-index", "interleaving", "train-length", "line-order"]
+_Model = TypeVar("_Model", bound="Settings")
 
 
 class Settings(BaseModel):
@@ -48,7 +49,7 @@ class Settings(BaseModel):
         return value
 
     @classmethod
-    def parse(cls, values: Mapping[str, Any]) -> Settings:
+    def parse(cls: type[_Model], values: Mapping[str, Any]) -> _Model:
         """Read settings from names and values, which may be text. Raises `InputError` naming each wrong one."""
         try:
             return cls.model_validate({name.replace("-", "_"): value for name, value in values.items()})

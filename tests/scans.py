@@ -94,7 +94,9 @@ def simulated(motion="walk", n_slices=2, protocol=SMALL):
 
 def editable(*arguments):
     scan = simulated(*arguments)[0]
-    return Editable(scan.header.content.decode(), scan.heads.copy(), copy.deepcopy(scan.samples(np.arange(len(scan.heads)))))
+    return Editable(
+        scan.header.content.decode(), scan.heads.copy(), copy.deepcopy(scan.samples(np.arange(len(scan.heads))))
+    )
 
 
 def poses_of(result):

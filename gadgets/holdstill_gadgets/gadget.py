@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
 def correct_motion(connection: Any) -> None:
     """Correct the scan on a `gadgetron.external.Connection`, with the chain's properties as settings."""
-    # The package's own reader spins for ever when the peer vanishes, and cannot send an error; so only its socket is used.
+    # The package's own reader spins for ever when the peer vanishes, and cannot send an error. So only its
+    # socket is used.
     peer = connection.socket.socket
     session = Session(Wire(peer), LiveSettings())
     session.via_gadgetron = True

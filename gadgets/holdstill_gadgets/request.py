@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 import xml.etree.ElementTree as ET
 from typing import Any
 
@@ -27,7 +28,7 @@ class LiveSettings(Settings):
 
 def from_chain(text: bytes) -> dict[str, str]:
     """The properties of an external node's configuration, or of Holdstill's node in a whole chain."""
-    if b"<" not in text:  # nothing, or a module's name
+    if b"<" not in re.sub(rb"<\?xml[^>]*>", b"", text):  # a module's name, or what <distributed> leaves of a node
         return {}
     root = parse_xml(text, "the chain")
     nodes = [root]
@@ -59,7 +60,9 @@ def is_external_node(text: bytes) -> bool:
 
 def from_header(header: Header) -> dict[str, str]:
     """User parameters such as ``holdstill_method``: the only settings that survive distribution."""
-    return {name.removeprefix(_PREFIX): value for name, value in header.user_parameters.items() if name.startswith(_PREFIX)}
+    return {
+        name.removeprefix(_PREFIX): value for name, value in header.user_parameters.items() if name.startswith(_PREFIX)
+    }
 
 
 def from_json(text: bytes) -> dict[str, Any]:

@@ -38,7 +38,9 @@ class Server(socketserver.ThreadingTCPServer):
     allow_reuse_address = True
     request_queue_size = 256  # <distributed> opens one connection for each slice, all at once
 
-    def __init__(self, address: tuple[str, int], settings: LiveSettings, limits: Limits, save: Path | None = None) -> None:
+    def __init__(
+        self, address: tuple[str, int], settings: LiveSettings, limits: Limits, save: Path | None = None
+    ) -> None:
         self._settings, self._limits, self._save = settings, limits, save
         self._corrector, self._workers = Corrector(settings), Workers(settings.workers)
         self._stopping, self._lock = threading.Event(), threading.Lock()
@@ -67,7 +69,9 @@ class Server(socketserver.ThreadingTCPServer):
         except Exception as error:  # noqa: BLE001 (the server outlives any scan)
             stopped = self._stopping.is_set() and isinstance(error, BrokenStreamError)
             if wire.n_bytes_read or busy:  # a probe of the port says nothing, and is owed nothing
-                session.fail(BrokenStreamError("the server shut down while the scan was arriving") if stopped else error)
+                session.fail(
+                    BrokenStreamError("the server shut down while the scan was arriving") if stopped else error
+                )
         finally:
             with self._lock:
                 del self._held[request]

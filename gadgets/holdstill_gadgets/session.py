@@ -103,7 +103,9 @@ class Session:
                 raise InputError("integer_images needs intensity_scale when slices are distributed, to share one scale")
         return plan_scan(scan, self.settings, one_of_many=share)
 
-    def answer(self, plan: ScanPlan, corrector: Corrector, workers: Workers, stop: threading.Event | None = None) -> None:
+    def answer(
+        self, plan: ScanPlan, corrector: Corrector, workers: Workers, stop: threading.Event | None = None
+    ) -> None:
         """Send every ARC image, then each result as it is ready."""
         from holdstill.chain import Chain
 

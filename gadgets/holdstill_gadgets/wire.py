@@ -45,7 +45,7 @@ class BrokenStreamError(InputError):
 
 @dataclass(frozen=True, eq=False)
 class Message:
-    """`text` is without its closing NULs. An acquisition has `head` and `values` (coil, sample); a query has `token`."""
+    """`text` lacks its closing NULs. An acquisition has `head` and `values` (coil, sample); a query has `token`."""
 
     kind: Kind
     text: bytes = b""
@@ -152,7 +152,9 @@ class Wire:
         self.send(Kind.ACQUISITION, record.tobytes(), samples.astype("<c8", copy=False).tobytes())
 
     def send_image(self, image: Image) -> None:
-        self.send(Kind.IMAGE, image.head.tobytes(), struct.pack("<Q", len(image.meta)), image.meta, image.pixels.tobytes())
+        self.send(
+            Kind.IMAGE, image.head.tobytes(), struct.pack("<Q", len(image.meta)), image.meta, image.pixels.tobytes()
+        )
 
     def finish(self, patience_s: float = 2.0) -> None:
         """Stop sending, and discard what still comes: closing on unread input would destroy our last messages."""

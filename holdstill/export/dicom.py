@@ -47,7 +47,9 @@ def make_series(plan: ScanPlan, result: ScanResult) -> Iterator[Dataset]:
         instance.ImagePositionPatient = _decimals(*geometry.corner)
         instance.ImageOrientationPatient = _decimals(*geometry.read, *geometry.phase)
         instance.PixelSpacing = _decimals(*image.encoding.recon.pixel_mm)
-        instance.SliceThickness, instance.SliceLocation = _decimals(image.encoding.thickness_mm, geometry.centre @ geometry.normal)
+        instance.SliceThickness, instance.SliceLocation = _decimals(
+            image.encoding.thickness_mm, geometry.centre @ geometry.normal
+        )
         if not geometry.known:
             instance.ImageComments += ". Position and orientation are unknown"
         instance.InPlanePhaseEncodingDirection = "COL"
@@ -78,7 +80,9 @@ def _study(header: Header) -> Dataset:
     shared.PatientSex = sex if sex in ("M", "F", "O") else ""
     shared.StudyDate = _digits(header.text("studyInformation/studyDate"), "%Y%m%d")
     shared.StudyTime = _digits(header.text("studyInformation/studyTime"), "%H%M%S")
-    shared.StudyInstanceUID = _uid(header.text("studyInformation/studyInstanceUID") or header.text("studyInformation/studyUID"))
+    shared.StudyInstanceUID = _uid(
+        header.text("studyInformation/studyInstanceUID") or header.text("studyInformation/studyUID")
+    )
     shared.FrameOfReferenceUID = _uid(header.text("measurementInformation/frameOfReferenceUID"))
     shared.PositionReferenceIndicator = ""
     position = header.text("measurementInformation/patientPosition").upper()

@@ -59,7 +59,9 @@ def comment(plan: ScanPlan, result: SliceResult) -> str:
     return f"INCOMPLETE SCAN. {text}" if plan.incomplete else text
 
 
-def make_image(plan: ScanPlan, index: int, result: SliceResult, *, arc: bool, quantiser: Quantiser | None = None) -> Image:
+def make_image(
+    plan: ScanPlan, index: int, result: SliceResult, *, arc: bool, quantiser: Quantiser | None = None
+) -> Image:
     """Image `index` of the plan: the one to read, or its uncorrected twin."""
     image = plan.images[index]
     source, geometry, grid = centre_head(plan, image), locate(plan, image), image.encoding.recon
@@ -82,11 +84,18 @@ def make_image(plan: ScanPlan, index: int, result: SliceResult, *, arc: bool, qu
     volume = sorted({each.key[:-1] for each in plan.images}).index(image.key[:-1])
     head["image_index"] = (volume * n_slices + image.key.slice) % 65535 + 1
     # Images of one series must share a size, so each further encoding space gets a pair of its own.
-    head["image_series_index"] = 1 + arc + 2 * sorted({each.key.encoding for each in plan.images}).index(image.key.encoding)
+    head["image_series_index"] = (
+        1 + arc + 2 * sorted({each.key.encoding for each in plan.images}).index(image.key.encoding)
+    )
 
-    shown = SliceResult("uncorrected", result.reason or "the ARC image, for comparison", pixels, pixels) if arc else result
-    white, description = white_level(quantiser(result.arc_image) if quantiser else result.arc_image), "ARC" if arc else "HOLDSTILL"
-    for_both = {
+    shown = (
+        SliceResult("uncorrected", result.reason or "the ARC image, for comparison", pixels, pixels) if arc else result
+    )
+    white, description = (
+        white_level(quantiser(result.arc_image) if quantiser else result.arc_image),
+        "ARC" if arc else "HOLDSTILL",
+    )
+    for_both: dict[str, Sequence[object]] = {
         "DataRole": ["Image"],
         "ImageProcessingHistory": ["ARC"] if shown.status != "corrected" else ["MOCO", "HOLDSTILL"],
         "WindowCenter": [round(white / 2) if quantiser else white / 2],
@@ -145,7 +154,9 @@ def write_images(path: Path, header: Header, images: Iterable[Image]) -> int:
                 shape = pixels.shape
                 group.create_dataset("data", (0, *shape), pixels.dtype, maxshape=(None, *shape), chunks=(1, *shape))
             elif (group["data"].shape[1:], group["data"].dtype) != (pixels.shape, pixels.dtype):
-                raise OSError(f"the images of series {series} differ in size or type, which an ISMRMRD file cannot hold")
+                raise OSError(
+                    f"the images of series {series} differ in size or type, which an ISMRMRD file cannot hold"
+                )
             for name, value in (("header", image.head), ("attributes", image.meta), ("data", pixels)):
                 group[name].resize(counts[series] + 1, axis=0)
                 group[name][counts[series]] = value

@@ -60,5 +60,7 @@ def write_nifti(path: Path, plan: ScanPlan, result: ScanResult, *, compress: boo
         image.set_sform(affine, "scanner")
     image.header.set_xyzt_units("mm")
     image.header.set_dim_info(freq=0, phase=1, slice=2)
-    image.header["descrip"] = f"Holdstill{' INCOMPLETE' if plan.incomplete else ''}: {tally(result.report)}".encode()[:79]
+    image.header["descrip"] = f"Holdstill{' INCOMPLETE' if plan.incomplete else ''}: {tally(result.report)}".encode()[
+        :79
+    ]
     path.write_bytes(gzip.compress(image.to_bytes(), 1, mtime=0) if compress else image.to_bytes())

@@ -46,7 +46,9 @@ class Outputs:
         with ExitStack() as staging:  # unwinds backward, so the images appear last and mark a finished run
             staged = {path: staging.enter_context(replacing(path)) for path in (*files, *instances)}
             result = correct()
-            images = (make_image(plan, i, each, arc=arc) for arc in (False, True) for i, each in enumerate(result.slices))
+            images = (
+                make_image(plan, i, each, arc=arc) for arc in (False, True) for i, each in enumerate(result.slices)
+            )
             write_images(staged[self.images], plan.scan.header, images)
             if self.report:
                 staged[self.report].write_text(json.dumps(result.report, indent=1, allow_nan=False) + "\n")

@@ -61,7 +61,9 @@ def _name(entry: dict[str, Any]) -> str:
 
 def _section(index: int, name: str, result: SliceResult) -> str:
     white = white_level(result.image)
-    residual = "" if result.residual_fraction is None else f"<p>Residual: {result.residual_fraction:.1%} of the energy.</p>"
+    residual = (
+        "" if result.residual_fraction is None else f"<p>Residual: {result.residual_fraction:.1%} of the energy.</p>"
+    )
     return f"""<section id="image-{index}">
 <figure><div class="pair"><img alt="{name}, to read" src="{_png(result.image, white)}">
 <img class="before" alt="{name}, uncorrected" src="{_png(result.arc_image, white)}"></div>
@@ -85,7 +87,10 @@ def _plot(shots: Sequence[Shot]) -> str:
     parts = []
     for level in (-limit, 0, limit):
         height = middle - level / limit * (middle - 10)
-        parts.append(f'<path class="rule" d="M{_MARGIN} {height}H{_WIDTH}"/><text x="{_MARGIN - 6}" y="{height + 4}">{level}</text>')
+        parts.append(
+            f'<path class="rule" d="M{_MARGIN} {height}H{_WIDTH}"/>'
+            f'<text x="{_MARGIN - 6}" y="{height + 4}">{level}</text>'
+        )
     for kind, values in zip(("read", "phase", "rotation"), poses.T, strict=True):
         heights = middle - values / limit * (middle - 10)
         points = " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(across, heights, strict=True))
@@ -94,7 +99,7 @@ def _plot(shots: Sequence[Shot]) -> str:
             for x, y, shot in zip(across, heights, shots, strict=True)
         )
         parts.append(f'<g class="{kind}"><polyline points="{points}"/>{"".join(dots)}</g>')
-    return f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="Pose of each shot over time">{"".join(parts)}</svg>'
+    return f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="Poses over time">{"".join(parts)}</svg>'
 
 
 def _table(shots: Sequence[Shot]) -> str:

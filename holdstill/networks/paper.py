@@ -29,8 +29,12 @@ class _Convolution(nn.Module):
     def __init__(self, n_code: int, n_in: int, n_out: int, size: int) -> None:
         super().__init__()
         self.norm, self._shape = nn.BatchNorm2d(n_in, eps=1e-3, momentum=0.01), (n_out, n_in, size, size)
-        self.base = nn.Parameter(torch.cat([nn.init.kaiming_normal_(torch.empty(self._shape)).flatten(), torch.zeros(n_out)]))
-        self.by_code = nn.Parameter(torch.randn(n_code, len(self.base)) * 0.02 / (n_in * size**2) ** 0.5) if n_code else None
+        self.base = nn.Parameter(
+            torch.cat([nn.init.kaiming_normal_(torch.empty(self._shape)).flatten(), torch.zeros(n_out)])
+        )
+        self.by_code = (
+            nn.Parameter(torch.randn(n_code, len(self.base)) * 0.02 / (n_in * size**2) ** 0.5) if n_code else None
+        )
 
     def forward(self, features: Tensor, code: Tensor) -> Tensor:
         features, (n_out, n_in, size, _) = self.norm(features), self._shape
@@ -76,9 +80,9 @@ class PaperNetwork(nn.Module):
         self.exit = nn.Conv2d(n_features, n_channels, 3, padding=1)
 
     def forward(self, kspace: Tensor, poses: Tensor) -> Tensor:
-        """Corrected k-space from ARC's, both complex (batch, coil, phase, read), orthonormal, with a brightest pixel of 1.
+        """Corrected k-space from ARC's, both complex (batch, coil, phase, read) and orthonormal.
 
-        `poses` is (batch, shot, 3) as (read_mm, phase_mm, rotation_deg).
+        The image's brightest pixel is 1. `poses` is (batch, shot, 3) as (read_mm, phase_mm, rotation_deg).
         """
         motion = torch.cat([poses[..., 2], poses[..., :2].flatten(1)], dim=1)
         code, gain = self.hypernetwork(motion), _gain(kspace)

@@ -50,7 +50,9 @@ def load_network(path: Path, kind: str) -> Network:
     if not all(tensor.isfinite().all() for tensor in state.values()):
         raise InputError(f"{path} holds weights that are not finite")
     try:
-        network = build_network(HybridConfig.model_validate(config) if kind == "hybrid" else PaperConfig.model_validate(config))
+        network = build_network(
+            HybridConfig.model_validate(config) if kind == "hybrid" else PaperConfig.model_validate(config)
+        )
         network.load_state_dict(state)
     except (ValueError, RuntimeError) as error:
         detail = " ".join(str(error).split())[:200]

@@ -42,7 +42,9 @@ def assemble(plan: ScanPlan, image: ImagePlan) -> tuple[SliceData, str]:
     noise = plan.noise if plan.noise is not None and len(plan.noise) == n_coils else None
     partial = None if columns.all() else columns
     calibration = _calibration(scan, image, n_coils)
-    data = SliceData(lines, rows, image.shots, placement.grid, image.encoding.recon, echoes, partial, noise, calibration)
+    data = SliceData(
+        lines, rows, image.shots, placement.grid, image.encoding.recon, echoes, partial, noise, calibration
+    )
     faults = [(spoiled, "hold NaN or infinite samples, taken as zero"), (short, "lack samples or channels")]
     return data, "; ".join(f"{which.sum()} of its readouts {fault}" for which, fault in faults if which.any())
 
@@ -52,7 +54,10 @@ def _read(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Lines (coil, line, read) on the wide grid, which samples (line, read) were measured, and which lines had NaN."""
     heads, n_columns = scan.heads[indices], placement.wide.matrix[1]
-    lines, measured = np.zeros((n_coils, len(indices), n_columns), np.complex64), np.zeros((len(indices), n_columns), bool)
+    lines, measured = (
+        np.zeros((n_coils, len(indices), n_columns), np.complex64),
+        np.zeros((len(indices), n_columns), bool),
+    )
     backward = flagged(heads, "IS_REVERSE")
     for line, samples in enumerate(scan.samples(indices)):
         before, after = int(heads["discard_pre"][line]), int(heads["discard_post"][line])
@@ -69,7 +74,7 @@ def _read(
         lines.view(np.float32)[~sound] = 0
     if placement.chopped:
         lines[:, line_numbers(heads) % 2 == 1] *= -1
-    return lines, measured, ~sound.all((0, 2))
+    return lines, measured, np.asarray(~sound.all((0, 2)))
 
 
 def _to_profiles(lines: np.ndarray) -> np.ndarray:
@@ -80,7 +85,9 @@ def _to_lines(profiles: np.ndarray) -> np.ndarray:
     return fft.fftshift(fft.fft(fft.ifftshift(profiles, -1), norm="ortho"), -1)
 
 
-def _without_oversampling(lines: np.ndarray, columns: np.ndarray, placement: Placement) -> tuple[np.ndarray, np.ndarray]:
+def _without_oversampling(
+    lines: np.ndarray, columns: np.ndarray, placement: Placement
+) -> tuple[np.ndarray, np.ndarray]:
     wide, kept = placement.wide.matrix[1], placement.grid.matrix[1]
     if wide != kept:
         start = wide // 2 - kept // 2
@@ -96,7 +103,9 @@ def _remove_echo_phase(lines: np.ndarray, echoes: np.ndarray, reference: int, sc
     heads = scan.heads[image.phase_correction]
     if not len(heads):
         return
-    navigators, _, spoiled = _read(scan, image.phase_correction, image.placement, len(lines), image.placement.centres(heads))
+    navigators, _, spoiled = _read(
+        scan, image.phase_correction, image.placement, len(lines), image.placement.centres(heads)
+    )
     if image.placement.chopped:  # an unencoded echo's line number is only a label
         navigators[:, line_numbers(heads) % 2 == 1] *= -1
     labels = heads["idx"]["segment"].astype(int)
@@ -118,7 +127,9 @@ def _remove_echo_phase(lines: np.ndarray, echoes: np.ndarray, reference: int, sc
         slope += np.angle(np.vdot(products[:-lag], products[lag:]) * np.exp(-1j * slope * lag)) / lag
         phase_rad = slope * places + np.angle((products * np.exp(-1j * slope * places)).sum())
         if abs(phase_rad).max() > 1e-4:
-            lines[:, echoes == echo] = _to_lines(_to_profiles(lines[:, echoes == echo]) * np.exp(-1j * phase_rad).astype(np.complex64))
+            lines[:, echoes == echo] = _to_lines(
+                _to_profiles(lines[:, echoes == echo]) * np.exp(-1j * phase_rad).astype(np.complex64)
+            )
 
 
 def _calibration(scan: RawScan, image: ImagePlan, n_coils: int) -> Calibration | None:
@@ -131,7 +142,7 @@ def _calibration(scan: RawScan, image: ImagePlan, n_coils: int) -> Calibration |
     lines, measured, spoiled = _read(scan, image.calibration, placement, n_coils, placement.centres(heads))
     if spoiled.all() or not measured.any():
         return None
-    lines, _ = _without_oversampling(lines, measured.any(0), placement)
+    lines, _ = _without_oversampling(lines, measured.max(0), placement)
     numbers, n_rows = line_numbers(heads), placement.grid.matrix[0]
     # Separate lines may be numbered from their own first.
     brightest = int(numbers[np.abs(lines).sum((0, 2), dtype=float).argmax()])

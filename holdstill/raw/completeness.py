@@ -25,7 +25,7 @@ def spacing(rows: np.ndarray) -> int:
 def missing_lines(heads: np.ndarray, encoding: Encoding, most_lines: int, breaks_off: bool) -> str:
     """What one image lacks, or nothing.
 
-    `most_lines` is the count of the fullest image like it. `breaks_off` says that the stream ends inside its last train.
+    `most_lines` is the count of the fullest image like it. With `breaks_off`, the stream ends inside a train.
     """
     numbers, averages = line_numbers(heads), np.bincount(heads["idx"]["average"])
     averages = averages[averages > 0]

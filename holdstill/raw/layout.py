@@ -15,7 +15,9 @@ with warnings.catch_warnings():  # importing ismrmrd switches warnings on for th
 ACQUISITION: np.dtype = hdf5.acquisition_dtype
 ACQUISITION_HEAD: np.dtype = hdf5.acquisition_header_dtype
 IMAGE_HEAD: np.dtype = hdf5.image_header_dtype
-PIXEL_TYPES = {number: np.dtype(name) for number, name in enumerate(["u2", "i2", "u4", "i4", "f4", "f8", "c8", "c16"], 1)}
+PIXEL_TYPES = {
+    number: np.dtype(name) for number, name in enumerate(["u2", "i2", "u4", "i4", "f4", "f8", "c8", "c16"], 1)
+}
 MAGNITUDE: int = ismrmrd.IMTYPE_MAGNITUDE
 
 LIMITS = {

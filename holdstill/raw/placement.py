@@ -155,4 +155,6 @@ def _grids(encoding: Encoding, n_rows: int, span: int) -> tuple[Grid, Grid]:
         n_columns = span
     check_limit("the matrix", n_columns)
     n_kept = max(min(n_columns, int(np.ceil(n_columns / oversampling - 0.01))), 2)
-    return Grid((n_rows, n_columns), (phase_mm, read_mm)), Grid((n_rows, n_kept), (phase_mm, read_mm * n_kept / n_columns))
+    return Grid((n_rows, n_columns), (phase_mm, read_mm)), Grid(
+        (n_rows, n_kept), (phase_mm, read_mm * n_kept / n_columns)
+    )

@@ -93,7 +93,9 @@ def plan_scan(scan: RawScan, settings: Settings, *, one_of_many: bool = False) -
     check_limit("the number of pixels in all images", sum(int(np.prod(each.encoding.recon.matrix)) for each in images))
     if not heads["read_dir"][lines].any():
         notes.append("the readouts carry no geometry, so the images' position and orientation are unknown")
-    incomplete = absent or next((f"slice {each.key.slice}: {each.incomplete}" for each in images if each.incomplete), "")
+    incomplete = absent or next(
+        (f"slice {each.key.slice}: {each.incomplete}" for each in images if each.incomplete), ""
+    )
     noise = measure_noise(scan, np.flatnonzero(kinds == Kind.NOISE), heads[lines])
     return ScanPlan(scan, kinds, tuple(sorted(images, key=lambda each: each.key)), noise, incomplete, tuple(notes))
 
@@ -105,7 +107,9 @@ def _has_ended(scan: RawScan) -> bool:
 
 def _refuse_unusable(scan: RawScan, kinds: np.ndarray, lines: np.ndarray) -> None:
     prescan = scan.header.text("measurementInformation/protocolName").startswith("Adj")
-    hint = "; it is a Siemens prescan, so convert the file's last measurement (siemens_to_ismrmrd -z)" if prescan else ""
+    hint = (
+        "; it is a Siemens prescan, so convert the file's last measurement (siemens_to_ismrmrd -z)" if prescan else ""
+    )
     if not len(lines):
         found = ", ".join(Kind(kind).name.lower().replace("_", " ") for kind in np.unique(kinds))
         raise InputError(f"the scan has no image lines{f', only {found} readouts' if found else ''}{hint}")
@@ -174,7 +178,9 @@ def _nearest(scan: RawScan, key: ImageKey, indices: np.ndarray) -> np.ndarray:
     return indices
 
 
-def _calibration(scan: RawScan, key: ImageKey, own: np.ndarray, separate: np.ndarray, siblings: np.ndarray) -> np.ndarray:
+def _calibration(
+    scan: RawScan, key: ImageKey, own: np.ndarray, separate: np.ndarray, siblings: np.ndarray
+) -> np.ndarray:
     """The slice's separate reference lines or, failing all others, the lines of its other repetitions."""
     heads = scan.heads
     if len(separate):

@@ -133,7 +133,9 @@ def _raw_group(file: h5py.File, name: str | None) -> h5py.Group:
             "this is a fastMRI file, not ISMRMRD: it keeps no order of acquisition, so its shots cannot be told. "
             "Train on it with holdstill-train prepare, or give its k-space and a shot table to holdstill.correct_kspace"
         )
-    raise InputError("this HDF5 file is not ISMRMRD raw data: no group has both a header and readouts, so no image lines")
+    raise InputError(
+        "this HDF5 file is not ISMRMRD raw data: no group has both a header and readouts, so no image lines"
+    )
 
 
 def _xml(stored: h5py.Dataset) -> bytes:
@@ -144,7 +146,11 @@ def _xml(stored: h5py.Dataset) -> bytes:
 
 
 def _read_heads(stored: h5py.Dataset) -> np.ndarray:
-    if not isinstance(stored, h5py.Dataset) or stored.ndim != 1 or not {"head", "data"} <= set(stored.dtype.names or ()):
+    if (
+        not isinstance(stored, h5py.Dataset)
+        or stored.ndim != 1
+        or not {"head", "data"} <= set(stored.dtype.names or ())
+    ):
         raise ValueError("its data are not readouts")
     check_limit("the number of readouts", len(stored))
     heads = np.zeros(len(stored), ACQUISITION_HEAD)

@@ -100,7 +100,7 @@ def _missing_setting(settings: Settings, by_line: bool) -> str:
             "echo_train_length (--echo-train-length), and shots_from to line-order if shot j of S took every S-th "
             "line, or to train-length if each shot took adjacent lines"
         )
-    return "the shots cannot be told from time stamps, segments or slice order: set echo_train_length (--echo-train-length)"
+    return "no time stamps, segments or slice order tell the shots: set echo_train_length (--echo-train-length)"
 
 
 def _ticks(heads: np.ndarray) -> np.ndarray | None:
@@ -140,7 +140,9 @@ def _by_interleaving(arrivals: np.ndarray, train_length: int | None) -> np.ndarr
     return labels if np.median(lengths) > 1 and lengths.max() <= longest else None
 
 
-def _by_train_length(lines: np.ndarray, passes: np.ndarray, length: int | None, settings: Settings) -> np.ndarray | None:
+def _by_train_length(
+    lines: np.ndarray, passes: np.ndarray, length: int | None, settings: Settings
+) -> np.ndarray | None:
     if not length:
         return None
     labels = np.zeros(len(lines), int)
@@ -151,7 +153,11 @@ def _by_train_length(lines: np.ndarray, passes: np.ndarray, length: int | None, 
             # Some train is short. Where the lines start over tells which; failing that, only a user's word does.
             steps = np.sign(np.diff(own))
             restarts = _from_starts(steps != np.sign(steps.sum()))
-            if restarts is not None and np.bincount(restarts).max() == length and np.bincount(restarts).min() > length / 2:
+            if (
+                restarts is not None
+                and np.bincount(restarts).max() == length
+                and np.bincount(restarts).min() > length / 2
+            ):
                 chunks = restarts
             elif not settings.echo_train_length and (steps[length:] != steps[:-length]).any():
                 return None

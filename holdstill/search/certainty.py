@@ -21,7 +21,9 @@ def pose_deviations(view: View, estimate: Estimate, centre_shot: int) -> Tensor:
     """
     operator, (leaders, groups) = view.operator(estimate), view.grouping(estimate)
     changes = pose_derivatives(estimate.image, view.grid)
-    energies = torch.stack([(power(operator(each)) * view.weights()).sum((1, 2)) for each in (estimate.image, *changes)]).double()
+    energies = torch.stack(
+        [(power(operator(each)) * view.weights()).sum((1, 2)) for each in (estimate.image, *changes)]
+    ).double()
     # Noise averages out along a line. An error of the model need not, so it limits what any one line can tell.
     information = energies[1:] / (0.5 + _LINE_ERROR**2 * energies[0])
     overlap = torch.exp(-(view.offsets[:, None] - view.offsets).abs() / _REACH_ROWS)

@@ -24,7 +24,12 @@ class Candidates:
     @classmethod
     def around(cls, pose: Tensor, reach: tuple[float, float, float], steps: tuple[float, float, float]) -> Candidates:
         counts = (round(each / step) for each, step in zip(reach, steps, strict=True))
-        return cls(*(at + step * torch.arange(-n, n + 1, device=pose.device) for at, step, n in zip(pose, steps, counts, strict=True)))
+        return cls(
+            *(
+                at + step * torch.arange(-n, n + 1, device=pose.device)
+                for at, step, n in zip(pose, steps, counts, strict=True)
+            )
+        )
 
     def pose(self, flat_index: int) -> Tensor:
         """The pose at an index into a flattened (rotation, phase, read) volume."""

@@ -27,7 +27,7 @@ class Linearisation:
     Attributes
     ----------
     transfer
-        Real (phase, read), from 0 to 1: how far the data rather than the prior decide each sample of the image's k-space.
+        Real (phase, read), from 0 to 1: how far the data, not the prior, decide each sample of the image's k-space.
     """
 
     def __init__(

@@ -26,7 +26,9 @@ def first_guess(view: View, reference: View | None = None) -> Estimate:
     if reference is not None:
         estimate = converge(reference, first_guess(reference), tolerance=0, most_steps=3, n_iterations=10)
         estimate = replace(estimate, poses=torch.zeros_like(estimate.poses))
-        return Linearisation(view, estimate, head_prior(view, estimate), view.weights(), poses=False, maps=False).step(10)
+        return Linearisation(view, estimate, head_prior(view, estimate), view.weights(), poses=False, maps=False).step(
+            10
+        )
     n_rows, n_coils = view.grid.matrix[0], view.data.shape[1]
     rows = (view.offsets + n_rows // 2) % n_rows
     kspace = view.data.new_zeros(n_rows, *view.data.shape[1:]).index_add_(0, rows, view.data)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from holdstill.data import Shot, Status
-from holdstill.search.problem import Problem, View
+from holdstill.search.problem import Estimate, Problem, View
 from holdstill.settings import Settings
 
 _STILL = 0.12  # mm and deg
@@ -73,10 +73,12 @@ def objection(problem: Problem, record: Record, settings: Settings) -> str:
             f"(misfit {worst:.1f}, limit {settings.reject_misfit:g})"
         )
     if problem.centre_shot in record.spoiled:
-        return f"no rigid motion explains {_listed(record.spoiled)}, and the centre of k-space is in shot {problem.centre_shot}"
+        return f"no rigid motion explains {_listed(record.spoiled)}, and the centre of k-space is there"
     lost = float(torch.isin(problem.shots, problem.shots.new_tensor(record.spoiled)).float().mean())
     if lost > _MOST_LEFT_OUT:
-        return f"no rigid motion explains {_listed(record.spoiled)}, and too little is left without {lost:.0%} of the lines"
+        return (
+            f"no rigid motion explains {_listed(record.spoiled)}, and too little is left ({1 - lost:.0%} of the lines)"
+        )
     return ""
 
 

@@ -44,17 +44,20 @@ def by_total_variation(weight: float) -> Mender:
             dual = dual + step * torch.stack([ahead.roll(-1, axis) - ahead for axis in (0, 1)])
             dual = dual * (bound / power(dual).sum(0).sqrt().clamp(min=bound + 1e-20))
             moved = image + step * sum(dual[axis] - dual[axis].roll(1, axis) for axis in (0, 1))
-            previous, image = image, torch.fft.ifft2((torch.fft.fft2(moved) + step * trust * measured) / (1 + step * trust))
+            previous, image = (
+                image,
+                torch.fft.ifft2((torch.fft.fft2(moved) + step * trust * measured) / (1 + step * trust)),
+            )
             ahead = 2 * image - previous
         return image
 
     return mend
 
 
-def reconstruct(view: View, estimate: Estimate, mend: Mender) -> Reconstruction:
+def reconstruct(view: View, estimate: Estimate, mend: Mender, *, rough: bool = False) -> Reconstruction:
     """The least-squares image at these poses and maps, and the mended one on demand: a still slice never needs it."""
     view = view.within_grid(estimate)
-    solved, transfer = fit_image(view, estimate, _N_ITERATIONS)
+    solved, transfer = fit_image(view, estimate, 3 if rough else _N_ITERATIONS)
 
     @functools.cache
     def mended() -> Estimate:

@@ -28,6 +28,13 @@ def coarse_misfits(view: View, estimate: Estimate) -> list[float]:
     return shot_misfits(view, view.residual(estimate), COARSE_ERROR).tolist()
 
 
-def residual_fraction(view: View, residual: Tensor) -> float:
+def fine_misfits(view: View, estimate: Estimate) -> list[float]:
+    """`shot_misfits` for the whole of k-space."""
+    view = view.within_grid(estimate)
+    return shot_misfits(view, view.residual(estimate), FINE_ERROR).tolist()
+
+
+def residual_fraction(view: View, estimate: Estimate) -> float:
     """The paper's data-consistency loss over the measured energy."""
+    residual = view.within_grid(estimate).residual(estimate)
     return float(power(residual).sum() / power(view.data).sum().clamp(min=torch.finfo(torch.float32).tiny))

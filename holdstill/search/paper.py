@@ -59,9 +59,14 @@ def descend(
 ) -> tuple[Tensor, float]:
     """The poses (shot, 3) with the lowest loss in any trial, and that loss over the measured energy."""
     device = maps.device
-    lines, rows, shots = (torch.tensor(each, device=device) for each in (data.lines / scaled.unit, data.rows, data.shots))
+    lines, rows, shots = (
+        torch.tensor(each, device=device) for each in (data.lines / scaled.unit, data.rows, data.shots)
+    )
     maps, head_phase = maps / root_sum_of_squares(maps).clamp(min=1e-12), phasor(phase_rad)
-    free = torch.arange(network.config.n_shots, device=device)[:, None] != shots[(rows - data.grid.matrix[0] // 2).abs().argmin()]
+    free = (
+        torch.arange(network.config.n_shots, device=device)[:, None]
+        != shots[(rows - data.grid.matrix[0] // 2).abs().argmin()]
+    )
     energy = power(lines).sum()
 
     def loss(poses: Tensor) -> Tensor:
@@ -90,7 +95,7 @@ def search(network: PaperNetwork, data: SliceData, n_virtual: int, limit: float,
     """The method as a whole. A corrected finding's `image` is k-space (coil, phase, read) in the file's units."""
     scaled = Scaled.of(data, device)
     poses, fraction = descend(network, data, scaled, *estimate_maps(data, n_virtual, device))
-    shots = tuple(Shot(*pose, reliable=False) for pose in poses.tolist())  # the method has no measure of that
+    shots = tuple(Shot(read, phase, turn, False) for read, phase, turn in poses.tolist())  # it cannot vouch for any
     if not fraction <= limit:
         return judge.Finding("rejected", judge.too_much_residual(fraction, limit), shots, fraction)
     if judge.is_still(poses):

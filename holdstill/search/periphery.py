@@ -42,7 +42,7 @@ class Placing:
 
 def place(view: View, predicted: Estimate, placed: list[int], waiting: list[int]) -> dict[int, Placing]:
     """A placing for each waiting shot; `predicted` holds the network's image from the `placed` ones."""
-    placings = {}
+    placings: dict[int, Placing] = {}
     for anchor, shots in groupby(waiting, lambda shot: max((each for each in placed if each < shot), default=None)):
         run = list(shots)
         placings |= _place_run(view, predicted, *((placed[0], run[::-1]) if anchor is None else (anchor, run)))
@@ -56,11 +56,15 @@ def _place_run(view: View, predicted: Estimate, anchor: int, run: list[int]) -> 
     # Most often the head has not moved, and a clear peak right there saves the wide search.
     nearby = Candidates.around(origin, (5, 5, 0.7), _STEPS)
     path = _best_path(correlate(view, predicted.image, spectra, nearby), nearby)
-    if all(match > 2 * _SURE_MATCH and margin > _SURE_MARGIN and torch.equal(pose, origin) for pose, match, margin in path):
-        return {shot: Placing(origin, leader, match, margin) for shot, (_, match, margin) in zip(run, path, strict=True)}
+    if all(
+        match > 2 * _SURE_MATCH and margin > _SURE_MARGIN and torch.equal(pose, origin) for pose, match, margin in path
+    ):
+        return {
+            shot: Placing(origin, leader, match, margin) for shot, (_, match, margin) in zip(run, path, strict=True)
+        }
 
     wide = Candidates.around(origin, _REACH, _STEPS)
-    path, placings = _best_path(correlate(view, predicted.image, spectra, wide), wide), {}
+    path, placings = _best_path(correlate(view, predicted.image, spectra, wide), wide), dict[int, Placing]()
     for _, grouped in groupby(range(len(run)), lambda place: path[place][0].tolist()):
         places = list(grouped)
         pose = path[places[0]][0]

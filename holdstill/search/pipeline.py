@@ -11,10 +11,10 @@ from holdstill.data import Shot, Status
 from holdstill.physics.fourier import centred, to_image, to_kspace
 from holdstill.search import judge
 from holdstill.search.certainty import pose_deviations
-from holdstill.search.joint import converge, fit_image, on_view, seen_from
+from holdstill.search.joint import converge, fit_image, seen_from
 from holdstill.search.judge import Finding
 from holdstill.search.mending import Mender, Reconstruction, hold_to_data, reconstruct
-from holdstill.search.misfit import FINE_ERROR, residual_fraction, shot_misfits
+from holdstill.search.misfit import fine_misfits, residual_fraction
 from holdstill.search.periphery import place
 from holdstill.search.problem import Estimate, Problem, View
 from holdstill.search.start import MIDDLE_MM, find_start, inherit
@@ -50,15 +50,15 @@ def search(problem: Problem, mend: Mender, settings: Settings) -> Finding:
     record.sure = {shot for shot in record.used if deviations[shot] < judge.SURE_DEVIATION}
     solved, mended = _place_periphery(whole, estimate, mend, record)
 
-    misfits = shot_misfits(whole, whole.residual(solved), FINE_ERROR).tolist()
+    misfits = fine_misfits(whole, solved)
     left_out = record.leave_out_worst(misfits, settings.reject_misfit)
     if judge.is_still(solved.poses) and not (record.spoiled or record.spiky or judge.hides_motion(whole, record)):
         record.used = list(range(whole.n_shots))  # as they are in the ARC image
         return _finding(whole, solved, record, "still", "")
     view = whole.only(record.used)
-    if left_out:
+    if left_out or judge.is_still(solved.poses):
         solved, mended = reconstruct(view, replace(solved, image=estimate.image), mend)
-        misfits = shot_misfits(whole, whole.residual(solved), FINE_ERROR).tolist()
+        misfits = fine_misfits(whole, solved)
     record.misfits = [max(pair) for pair in zip(record.misfits, misfits, strict=True)]
     if reason := judge.objection(problem, record, settings):
         return _finding(whole, solved, record, "rejected", reason)
@@ -112,16 +112,18 @@ def _place_periphery(whole: View, estimate: Estimate, mend: Mender, record: judg
             return estimate, mended
         if not waiting or not any(placings[shot].reliable for shot in chosen):
             break
-    return reconstruct(whole.only(record.used), estimate, mend)
+    # The image of a still head serves only for its residual, which settles long before the image does.
+    return reconstruct(whole.only(record.used), estimate, mend, rough=judge.is_still(estimate.poses))
 
 
 def _finding(whole: View, estimate: Estimate, record: judge.Record, status: Status, reason: str) -> Finding:
     view = whole.only(record.used)
-    fraction = residual_fraction(view, view.residual(on_view(view, estimate)))
+    fraction = residual_fraction(view, estimate)
     trusted = record.sure - set(record.spoiled) if status != "rejected" else set()
+    poses = estimate.poses.double().round(decimals=4).add(0).tolist()  # adding 0 turns -0.0 into 0.0
     shots = tuple(
-        Shot(*(round(value, 4) + 0 for value in pose), shot in trusted, round(misfit, 3) or None, shot in record.used)
-        for shot, (pose, misfit) in enumerate(zip(estimate.poses.tolist(), record.misfits, strict=True))
+        Shot(read, phase, turn, shot in trusted, round(record.misfits[shot], 3) or None, shot in record.used)
+        for shot, (read, phase, turn) in enumerate(poses)
     )
     return Finding(status, reason, shots, fraction)
 

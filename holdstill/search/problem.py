@@ -89,7 +89,10 @@ class View:
         turn = phasor(-torch.deg2rad(estimate.poses[self.shots, 2, None, None]))
         sources = (along_read + 1j * self.offsets[:, None, None] / self.grid.fov_mm[0]) * turn
         phase_mm, read_mm = self.grid.pixel_mm
-        return replace(self, measured=self.measured * ((sources.real.abs() * read_mm < 0.501) & (sources.imag.abs() * phase_mm < 0.501)))
+        return replace(
+            self,
+            measured=self.measured * ((sources.real.abs() * read_mm < 0.501) & (sources.imag.abs() * phase_mm < 0.501)),
+        )
 
     def grouping(self, estimate: Estimate) -> tuple[Tensor, Tensor]:
         """One shot for each pose that this view holds, and each line's index into those."""
@@ -155,7 +158,7 @@ class Problem:
         return self._views[pixel_mm]
 
     def on_raw_scale(self, estimate: Estimate) -> Tensor:
-        """Complex (phase, read): the image with the shading that the file's own coils give it, over `VirtualCoils.unit`."""
+        """Complex (phase, read): the image with the shading of the file's own coils, over `VirtualCoils.unit`."""
         maps = torch.tensordot(estimate.maps, self._unmixing.T, 1)
         # Only the sum of squares is wanted, so the triangular factor does for all the file's coils.
         return estimate.image * root_sum_of_squares(render(maps, self.grid.matrix))
@@ -165,7 +168,11 @@ class Problem:
         if self._calibration is None:
             return None
         other, (lines, rows) = copy.copy(self), self._calibration
-        other.lines, other.offsets, other.shots = lines.permute(1, 0, 2), rows - self.grid.matrix[0] // 2, torch.zeros_like(rows)
+        other.lines, other.offsets, other.shots = (
+            lines.permute(1, 0, 2),
+            rows - self.grid.matrix[0] // 2,
+            torch.zeros_like(rows),
+        )
         other.echo_basis = self.echo_basis.new_zeros(len(rows), self.echo_basis.shape[1])
         other._sound = self.columns.expand(len(rows), -1)
         # It may have another contrast and gain.
@@ -184,9 +191,10 @@ class Problem:
         radii = torch.hypot(self.offsets[kept, None, None] / grid.fov_mm[0], along_read)
         measured = resize(self._sound[kept, None], (n_columns,)) * (radii < limit)
         data = (resize(self.lines[kept], (n_columns,)) * measured).contiguous()
-        samples = (torch.fft.ifftshift(each, -1) for each in (data, measured, self._energy(radii) / data.shape[1]))
+        energy, spectrum = self._energy(radii) / data.shape[1], self._energy(torch.hypot(along_phase, along_read))
+        data, measured, energy = (torch.fft.ifftshift(each, -1) for each in (data, measured, energy))
         lines = self.offsets[kept], self.shots[kept], self.echo_basis[kept]
-        return View(grid, *samples, *lines, self._energy(torch.hypot(along_phase, along_read)), self.n_shots)
+        return View(grid, data, measured, energy, *lines, spectrum, self.n_shots)
 
     def _radial_spectrum(self, radii: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """Signal energy against distance from the centre of k-space, which rigid motion leaves alone."""

@@ -40,7 +40,9 @@ def find_start(problem: Problem, reject_misfit: float) -> Start:
     central = set(problem.view(COARSE_MM).shots.tolist())
     shots = [shot for shot, count in enumerate(counts.tolist()) if shot in central or 0 < counts.max() <= 2 * count]
     best = _descend(problem, shots, (COARSE_MM,))
-    if best.worst > _SUSPECT and is_still_but_unusual(best.estimate.poses[shots], [best.misfits[s] for s in shots], reject_misfit):
+    if best.worst > _SUSPECT and is_still_but_unusual(
+        best.estimate.poses[shots], [best.misfits[s] for s in shots], reject_misfit
+    ):
         return replace(best, unusual=True)
     if best.worst > min(_SUSPECT, reject_misfit):
         best = min(best, _descend(problem, shots, (16.0, 11.0, COARSE_MM)), key=lambda start: start.worst)
@@ -59,7 +61,9 @@ def _descend(problem: Problem, shots: list[int], levels_mm: tuple[float, ...]) -
     estimate = None
     for pixel_mm in levels_mm:
         view = problem.view(pixel_mm).only(shots)
-        estimate = first_guess(view, problem.reference(pixel_mm)) if estimate is None else fit_image(view, estimate, 6)[0]
+        estimate = (
+            first_guess(view, problem.reference(pixel_mm)) if estimate is None else fit_image(view, estimate, 6)[0]
+        )
         estimate = converge(view, estimate, tolerance=0.15, most_steps=20, n_iterations=15, anneal=True)
         estimate = inherit(seen_from(problem.centre_shot, view, estimate), view.shots.unique().tolist())
     assert estimate is not None

@@ -26,9 +26,15 @@ def record(slices: Sequence[SliceData], protocol: Protocol, rng: np.random.Gener
     slice_of, line_of = np.divmod(np.argsort(np.tile(shots, len(slices)), kind="stable"), len(rows))
 
     heads = _blank_heads(len(line_of), *first.lines.shape[::2])
-    heads["idx"]["kspace_encode_step_1"], heads["idx"]["slice"], heads["idx"]["segment"] = rows[line_of], slice_of, shots[line_of]
+    heads["idx"]["kspace_encode_step_1"], heads["idx"]["slice"], heads["idx"]["segment"] = (
+        rows[line_of],
+        slice_of,
+        shots[line_of],
+    )
     within_train = _ECHO_TICKS * places_in_train(shots)[line_of]
-    heads["acquisition_time_stamp"] = _START_TICKS + shots[line_of] * repetition_ticks + slice_of * train_ticks + within_train
+    heads["acquisition_time_stamp"] = (
+        _START_TICKS + shots[line_of] * repetition_ticks + slice_of * train_ticks + within_train
+    )
     heads["read_dir"], heads["phase_dir"], heads["slice_dir"] = (0, -1, 0), (-1, 0, 0), (0, 0, -1)
     heads["position"][:, 2] = _SPACING_MM * (slice_of - (len(slices) - 1) / 2)
     between = (rows[line_of] - protocol.grid.matrix[0] // 2) % protocol.acceleration != 0
@@ -58,7 +64,11 @@ def _header(protocol: Protocol, n_slices: int, repetition_ms: float) -> Header:
     (n_rows, n_columns), (phase_mm, read_mm) = protocol.grid.matrix, protocol.grid.fov_mm
     space = f"""<matrixSize><x>{n_columns}</x><y>{n_rows}</y><z>1</z></matrixSize>
       <fieldOfView_mm><x>{read_mm}</x><y>{phase_mm}</y><z>{_THICKNESS_MM}</z></fieldOfView_mm>"""
-    counters = (("kspace_encoding_step_1", n_rows, n_rows // 2), ("slice", n_slices, 0), ("segment", protocol.n_shots, 0))
+    counters = (
+        ("kspace_encoding_step_1", n_rows, n_rows // 2),
+        ("slice", n_slices, 0),
+        ("segment", protocol.n_shots, 0),
+    )
     limits = "".join(
         f"<{name}><minimum>0</minimum><maximum>{count - 1}</maximum><center>{centre}</center></{name}>"
         for name, count, centre in counters

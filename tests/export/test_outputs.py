@@ -56,19 +56,39 @@ def test_the_marker_is_where_it_was_in_both_formats(marked):
     image = max(series, key=lambda each: each.pixel_array.max())
     row, column = np.unravel_index(image.pixel_array.argmax(), image.pixel_array.shape)
     along_row, along_column = np.array(image.ImageOrientationPatient, float).reshape(2, 3)
-    found = image.ImagePositionPatient + along_row * column * image.PixelSpacing[1] + along_column * row * image.PixelSpacing[0]
+    found = (
+        image.ImagePositionPatient
+        + along_row * column * image.PixelSpacing[1]
+        + along_column * row * image.PixelSpacing[0]
+    )
     np.testing.assert_allclose(found, place, atol=0.01)
     assert (len(series), image.ImageType[0], image.StudyInstanceUID) == (3, "DERIVED", "1.2.3.4")
     assert (image.PatientName, image.PatientID, image.PatientBirthDate) == ("Müller^Zoë", "ID/4711", "19800229")
 
 
 @pytest.mark.skipif(not shutil.which("dciodvfy"), reason="needs dicom3tools")
-@pytest.mark.parametrize("subject", ["", SUBJECT, SUBJECT.replace("1.2.3.4", "2022061003").replace("Zoë", "a^" * 60)], ids=["bare", "full", "loose"])
+@pytest.mark.parametrize(
+    "subject",
+    ["", SUBJECT, SUBJECT.replace("1.2.3.4", "2022061003").replace("Zoë", "a^" * 60)],
+    ids=["bare", "full", "loose"],
+)
 def test_dciodvfy_finds_no_error(raw, tmp_path, run, subject):
     raw.replace("<measurementInformation>", lambda match: subject + match[0])
     raw.replace("<TE>", "<TI>2600</TI><TE>" if subject else "<TE>")
-    run("holdstill", "replay", raw.save(tmp_path / "raw.h5"), "--method", "arc", "-o", tmp_path / "o.h5", "--dicom", tmp_path)
-    verdict = subprocess.run(["dciodvfy", tmp_path / "holdstill_00001.dcm"], capture_output=True, errors="replace", check=False)
+    run(
+        "holdstill",
+        "replay",
+        raw.save(tmp_path / "raw.h5"),
+        "--method",
+        "arc",
+        "-o",
+        tmp_path / "o.h5",
+        "--dicom",
+        tmp_path,
+    )
+    verdict = subprocess.run(
+        ["dciodvfy", tmp_path / "holdstill_00001.dcm"], capture_output=True, errors="replace", check=False
+    )
     assert "MRImage" in verdict.stderr
     assert "Error" not in verdict.stderr
 
@@ -76,7 +96,9 @@ def test_dciodvfy_finds_no_error(raw, tmp_path, run, subject):
 def test_uneven_slices_are_not_forced_into_nifti(tmp_path, run):
     raw = editable("still", 3)
     raw.heads["position"][raw.idx["slice"] == 2] *= 3
-    status, _, error = run("holdstill", "replay", raw.save(tmp_path / "raw.h5"), "-o", tmp_path / "o.h5", "--nifti", tmp_path / "o.nii")
+    status, _, error = run(
+        "holdstill", "replay", raw.save(tmp_path / "raw.h5"), "-o", tmp_path / "o.h5", "--nifti", tmp_path / "o.nii"
+    )
     assert (status, "evenly spaced" in error) == (2, True)
 
 
@@ -99,9 +121,13 @@ def test_images_report_and_page(replayed, run):
     meta = meta_of(image.attribute_string.encode())
     assert (image.data.shape, tuple(image.field_of_view), arc.image_series_index) == ((1, 1, 64, 80), (240, 208, 4), 2)
     assert (meta["holdstill_status"], meta["ImageComments"]) == (["corrected"], ["Holdstill corrected"])
-    assert [float(value) for value in meta["holdstill_read_mm"]] == [shot["read_mm"] for shot in report["slices"][0]["shots"]]
+    assert [float(value) for value in meta["holdstill_read_mm"]] == [
+        shot["read_mm"] for shot in report["slices"][0]["shots"]
+    ]
     page = (replayed / "r.html").read_text()
-    assert not re.search("Müller|4711|https?:|<script>document", page + json.dumps(report, ensure_ascii=False).replace("<script>", ""))
+    assert not re.search(
+        "Müller|4711|https?:|<script>document", page + json.dumps(report, ensure_ascii=False).replace("<script>", "")
+    )
 
     run("holdstill", "replay", replayed / "raw.h5", "-o", replayed / "out.h5", "--method", "arc")
     with h5py.File(replayed / "out.h5") as file:
@@ -111,13 +137,23 @@ def test_images_report_and_page(replayed, run):
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
 def test_the_page_works_in_a_browser(replayed):
-    probe = """<script>const s = document.querySelector("input"); s.value = 20; s.dispatchEvent(new Event("input"));
-    onload = () => { document.body.textContent = JSON.stringify([document.title, [...document.images].map(i => i.naturalWidth),
+    probe = """<script>const s = document.querySelector("input");
+    s.value = 20; s.dispatchEvent(new Event("input"));
+    onload = () => { document.body.textContent = JSON.stringify([document.title,
+    [...document.images].map(i => i.naturalWidth),
     getComputedStyle(document.querySelector(".before")).clipPath, document.querySelector(".verdict").textContent]) }</script>"""
     (replayed / "probe.html").write_text((replayed / "r.html").read_text() + probe)
-    flags = "--headless --disable-gpu --no-first-run --disable-background-networking --disable-component-update --disable-sync"
-    command = ["chromium", *flags.split(), *["--no-sandbox"] * (os.geteuid() == 0), f"--user-data-dir={replayed / 'profile'}"]
-    page = subprocess.run([*command, "--dump-dom", (replayed / "probe.html").as_uri()], capture_output=True, text=True, check=True)
+    flags = "--headless --disable-gpu --no-first-run --disable-background-networking "
+    flags += "--disable-component-update --disable-sync"
+    command = [
+        "chromium",
+        *flags.split(),
+        *["--no-sandbox"] * (os.geteuid() == 0),
+        f"--user-data-dir={replayed / 'profile'}",
+    ]
+    page = subprocess.run(
+        [*command, "--dump-dom", (replayed / "probe.html").as_uri()], capture_output=True, text=True, check=True
+    )
     title, widths, clip, verdict = json.loads(re.search("<body>(.*)</body>", page.stdout)[1])
     assert (title, widths) == ("Holdstill: 1 corrected, 1 uncorrected", [80] * 4)
     assert ("80%" in clip, verdict) == (True, "Not checked for motion: slice 1.")
@@ -139,10 +175,28 @@ def test_a_folder_goes_on_after_a_bad_file_and_skips_finished_ones(raw, tmp_path
 
 
 def test_simulate_writes_its_poses_and_spares_measured_scans(raw, tmp_path, run):
-    nibabel.save(nibabel.Nifti1Image(np.pad(np.ones((20, 24, 2)), ((5, 5), (5, 5), (0, 0))), np.diag([6, 6, 5, 1])), tmp_path / "head.nii")
-    call = "holdstill", "simulate", tmp_path / "head.nii", "--matrix", 48, 40, "--coils", 4, "--calibration-lines", 12, "-o"
+    nibabel.save(
+        nibabel.Nifti1Image(np.pad(np.ones((20, 24, 2)), ((5, 5), (5, 5), (0, 0))), np.diag([6, 6, 5, 1])),
+        tmp_path / "head.nii",
+    )
+    call = (
+        "holdstill",
+        "simulate",
+        tmp_path / "head.nii",
+        "--matrix",
+        48,
+        40,
+        "--coils",
+        4,
+        "--calibration-lines",
+        12,
+        "-o",
+    )
     assert run(*call, tmp_path / "s.h5")[0] == run(*call, tmp_path / "s.h5")[0] == 0
     assert len(json.loads((tmp_path / "s.poses.json").read_text())["shots"]) == 6
-    assert json.loads(run("holdstill", "inspect", tmp_path / "s.h5", "--json")[1])["protocol"]["recon"]["matrix"] == [48, 40]
+    assert json.loads(run("holdstill", "inspect", tmp_path / "s.h5", "--json")[1])["protocol"]["recon"]["matrix"] == [
+        48,
+        40,
+    ]
     raw.replace("Holdstill simulator", "a vendor")
     assert run(*call, raw.save(tmp_path / "real.h5"))[0] == 2

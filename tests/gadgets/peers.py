@@ -92,7 +92,14 @@ def gadget():
     """Start the gadget as Gadgetron does; gives its process and the socket to it."""
     with socket.create_server(("127.0.0.1", 0)) as listener:
         listener.settimeout(120)
-        command = [sys.executable, "-m", "gadgetron", str(listener.getsockname()[1]), "holdstill_gadgets", "correct_motion"]
+        command = [
+            sys.executable,
+            "-m",
+            "gadgetron",
+            str(listener.getsockname()[1]),
+            "holdstill_gadgets",
+            "correct_motion",
+        ]
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
             try:
                 with listener.accept()[0] as connection:

@@ -13,7 +13,21 @@ import pytest
 import holdstill
 from holdstill.corrector import Corrector
 from holdstill_gadgets.wire import Kind
-from tests.gadgets.peers import CLOSE, answer, gadget, header, name, node, pixels, readouts, serving, serving_process, stream, talk, text
+from tests.gadgets.peers import (
+    CLOSE,
+    answer,
+    gadget,
+    header,
+    name,
+    node,
+    pixels,
+    readouts,
+    serving,
+    serving_process,
+    stream,
+    talk,
+    text,
+)
 from tests.scans import editable, relative_error
 
 WAVEFORM = struct.pack("<H28xHH8x", 1026, 5, 2) + bytes(40)
@@ -48,7 +62,11 @@ def test_gadget_names_a_wrong_property_and_hears_the_peer_out(raw):
         connection.sendall(stream(raw, iterations=3, virtual_coils="many"))
         (message,) = answer(connection)
         assert connection.recv(9) == b""
-    assert (message.kind, b"'iterations'" in message.text, b"'virtual_coils'" in message.text) == (Kind.ERROR, True, True)
+    assert (message.kind, b"'iterations'" in message.text, b"'virtual_coils'" in message.text) == (
+        Kind.ERROR,
+        True,
+        True,
+    )
 
 
 def test_gadget_ends_when_the_peer_vanishes(raw):
@@ -61,16 +79,28 @@ def test_gadget_ends_when_the_peer_vanishes(raw):
 
 
 def test_fire_form(raw, port):
-    parameters = {"version": "1.1.0", "parameters": {"config": "holdstill", "customconfig": "", "integer_images": "true"}}
-    opening = name(b"../../no/such.module") + text(3, raw.xml.encode() + b"\0") + text(5, json.dumps(parameters).encode() + b"\0")
-    integers, floats = pixels(talk(port, opening + WAVEFORM + readouts(raw) + CLOSE), 1), pixels(talk(port, stream(raw)), 1)
+    parameters = {
+        "version": "1.1.0",
+        "parameters": {"config": "holdstill", "customconfig": "", "integer_images": "true"},
+    }
+    opening = (
+        name(b"../../no/such.module")
+        + text(3, raw.xml.encode() + b"\0")
+        + text(5, json.dumps(parameters).encode() + b"\0")
+    )
+    integers, floats = (
+        pixels(talk(port, opening + WAVEFORM + readouts(raw) + CLOSE), 1),
+        pixels(talk(port, stream(raw)), 1),
+    )
     assert (integers.dtype, 3500 < integers.max() < 4096) == (np.int16, True)
     np.testing.assert_allclose(integers, floats * integers.max() / floats.max(), atol=1.1)
     assert pixels(talk(port, stream(raw, integer_images="true")), 1).dtype == np.uint16
 
 
 def test_each_peer_gets_errors_in_its_own_form(raw, port):
-    (direct,) = talk(port, name(b"x") + header(raw) + text(5, b'{"parameters": {"weights": "w"}}') + readouts(raw) + CLOSE)
+    (direct,) = talk(
+        port, name(b"x") + header(raw) + text(5, b'{"parameters": {"weights": "w"}}') + readouts(raw) + CLOSE
+    )
     (external,) = talk(port, stream(raw, weights="w"))
     assert (direct.kind, direct.text[:9], external.kind) == (Kind.TEXT, b"ERROR    ", Kind.ERROR)
     assert b"'weights' is fixed" in direct.text
@@ -113,19 +143,30 @@ def test_many_scans_give_identical_results_with_flat_memory(raw, port):
 def test_slices_on_their_own_connections_share_one_scale(raw, port):
     whole = pixels(talk(port, stream(raw)), 1)
     raw.keep(raw.lines[raw.idx["slice"][raw.lines] == 1])  # the noise scan goes to slice 0 alone
-    messages = talk(port, text(2, b"") + header(raw) + readouts(raw) + CLOSE)
+    messages = talk(port, text(2, b'<?xml version="1.0"?>\n') + header(raw) + readouts(raw) + CLOSE)
     assert relative_error(pixels(messages, 1)[0], whole[1]) < 0.02
     assert (b"INCOMPLETE" in messages[-1].text, int(messages[-1].head["image_index"])) == (False, 2)
-    assert b"needs intensity_scale" in talk(port, node() + header(raw) + text(5, b'{"parameters":{"integer_images":true}}') + readouts(raw) + CLOSE)[0].text
+    assert (
+        b"needs intensity_scale"
+        in talk(
+            port, node() + header(raw) + text(5, b'{"parameters":{"integer_images":true}}') + readouts(raw) + CLOSE
+        )[0].text
+    )
 
 
 def test_settings_in_the_header_and_a_scan_cut_short(port):
     raw = editable()
-    raw.replace("</ismrmrdHeader>", r"<userParameters><userParameterString><name>holdstill_method</name><value>physics</value></userParameterString></userParameters>\g<0>")
+    raw.replace(
+        "</ismrmrdHeader>",
+        r"<userParameters><userParameterString><name>holdstill_method</name><value>physics</value></userParameterString></userParameters>\g<0>",
+    )
     raw.keep(slice(-6))
     messages = talk(port, stream(raw))
     assert all(b"INCOMPLETE SCAN" in each.text for each in messages)
-    assert (b"Holdstill corrected" in messages[2].text, b"Holdstill uncorrected: the scan is incomplete" in messages[3].text) == (True, True)
+    assert (
+        b"Holdstill corrected" in messages[2].text,
+        b"Holdstill uncorrected: the scan is incomplete" in messages[3].text,
+    ) == (True, True)
 
 
 def test_a_fault_in_one_slice_gives_its_arc_image(raw, monkeypatch):
@@ -139,7 +180,10 @@ def test_a_fault_in_one_slice_gives_its_arc_image(raw, monkeypatch):
     monkeypatch.setattr(Corrector, "correct", failing_once)
     with serving(workers=1) as port:
         messages = talk(port, stream(raw))
-    assert (b"RuntimeError: &lt;boom&gt;" in messages[2].text, b"Holdstill corrected" in messages[3].text) == (True, True)
+    assert (b"RuntimeError: &lt;boom&gt;" in messages[2].text, b"Holdstill corrected" in messages[3].text) == (
+        True,
+        True,
+    )
     np.testing.assert_array_equal(messages[2].values, messages[0].values)
 
 
@@ -154,7 +198,10 @@ def test_limits(raw):
 
 
 def test_sigterm_tells_the_peer_saves_the_stream_and_exits_cleanly(raw, tmp_path):
-    with serving_process("--save", tmp_path) as (process, port), socket.create_connection(("127.0.0.1", port), 60) as connection:
+    with (
+        serving_process("--save", tmp_path) as (process, port),
+        socket.create_connection(("127.0.0.1", port), 60) as connection,
+    ):
         connection.sendall(name(b"x") + header(raw) + readouts(raw) + struct.pack("<HQQQ", 6, 0, 7, 0))
         assert connection.recv(1, socket.MSG_PEEK)
         process.send_signal(signal.SIGTERM)
@@ -165,5 +212,7 @@ def test_sigterm_tells_the_peer_saves_the_stream_and_exits_cleanly(raw, tmp_path
 
 def test_send_reports_the_servers_error_and_writes_nothing(raw, tmp_path, run, port):
     raw.replace("cartesian", "radial")
-    status, _, error = run("holdstill", "send", raw.save(tmp_path / "raw.h5"), "-o", tmp_path / "out.h5", "--port", port)
+    status, _, error = run(
+        "holdstill", "send", raw.save(tmp_path / "raw.h5"), "-o", tmp_path / "out.h5", "--port", port
+    )
     assert (status, "radial" in error, [path.name for path in tmp_path.iterdir()]) == (2, True, ["raw.h5"])

@@ -56,7 +56,13 @@ IN_A_HEAD = st.builds(lambda line, byte: OPENING + 598 * line + byte, st.integer
 
 
 @fuzzed
-@given(st.lists(st.tuples(st.integers(0, OPENING) | IN_A_HEAD, st.integers(0, 255) | st.sampled_from(b"0123456789")), min_size=1, max_size=4))
+@given(
+    st.lists(
+        st.tuples(st.integers(0, OPENING) | IN_A_HEAD, st.integers(0, 255) | st.sampled_from(b"0123456789")),
+        min_size=1,
+        max_size=4,
+    )
+)
 def test_a_damaged_scan_is_read_or_refused_with_a_cause(changes):
     content = bytearray(GOOD)
     for place, value in changes:
@@ -72,7 +78,12 @@ def test_a_damaged_scan_is_read_or_refused_with_a_cause(changes):
 
 
 @fuzzed
-@given(st.dictionaries(st.sampled_from([*LiveSettings.model_fields, "other"]), st.none() | st.booleans() | st.floats() | st.text() | st.lists(st.integers(), max_size=1)))
+@given(
+    st.dictionaries(
+        st.sampled_from([*LiveSettings.model_fields, "other"]),
+        st.none() | st.booleans() | st.floats() | st.text() | st.lists(st.integers(), max_size=1),
+    )
+)
 def test_any_json_gives_settings_or_names_the_fault(parameters):
     try:
         outcome = request.merged(LiveSettings(), request.from_json(json.dumps({"parameters": parameters}).encode()))
@@ -84,7 +95,9 @@ def test_any_json_gives_settings_or_names_the_fault(parameters):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_chains_in_both_property_forms(encoding):
     chain = (ROOT / "chains" / "holdstill.xml").read_text()
-    nested = chain.replace("</configuration>", "<property><name>workers</name><value> 2 </value></property></configuration>", 1)
+    nested = chain.replace(
+        "</configuration>", "<property><name>workers</name><value> 2 </value></property></configuration>", 1
+    )
     assert request.from_chain(nested.encode(encoding)) == {"method": "hybrid", "workers": "2"}
     assert not request.is_external_node(nested.encode(encoding))
     with pytest.raises(InputError, match="twice"):
@@ -93,9 +106,16 @@ def test_chains_in_both_property_forms(encoding):
 
 def test_chains_install_and_spare_an_edited_one(tmp_path, run):
     assert run("holdstill", "chains", "--install", tmp_path)[0] == 0
-    assert sorted(path.stem for path in tmp_path.iterdir()) == ["holdstill", "holdstill_connect", "holdstill_distributed"]
+    assert sorted(path.stem for path in tmp_path.iterdir()) == [
+        "holdstill",
+        "holdstill_connect",
+        "holdstill_distributed",
+    ]
     (tmp_path / "holdstill.xml").write_text("mine")
-    assert (run("holdstill", "chains", "--install", tmp_path)[0], (tmp_path / "holdstill.xml").read_text()) == (2, "mine")
+    assert (run("holdstill", "chains", "--install", tmp_path)[0], (tmp_path / "holdstill.xml").read_text()) == (
+        2,
+        "mine",
+    )
 
 
 def test_the_docker_label_is_the_committed_one_and_its_parameters_are_settings():

@@ -28,7 +28,9 @@ for port in 9002 9011 9012; do gadgetron --disable_storage true -p $port > $port
 {holdstill} serve --port 9100 &
 for port in 9002 9011 9012 9100; do until ss -ltn | grep -q :$port; do sleep 0.2; done; done
 {holdstill} chains --install .
-for chain in holdstill holdstill_connect holdstill_distributed; do {holdstill} send raw.h5 -o $chain.h5 --chain $chain.xml; done
+for chain in holdstill holdstill_connect holdstill_distributed; do
+    {holdstill} send raw.h5 -o $chain.h5 --chain $chain.xml
+done
 client() {{ for try in 1 2 3 4; do gadgetron_ismrmrd_client -f raw.h5 -a 127.0.0.1 -G dataset "$@" && break; done; }}
 client -p 9002 -C holdstill.xml -o client.h5
 client -p 9100 -c holdstill.xml -o client_to_server.h5
@@ -41,7 +43,9 @@ def test_chains_and_clients(raw, tmp_path):
     expected = np.array([each.image for each in holdstill.correct_file(raw.save(tmp_path / "raw.h5")).slices])
     command = ["unshare", "--net", "--map-root-user", "bash", "-c", SCRIPT.format(holdstill=shlex.join(HOLDSTILL))]
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=600, check=False)
+    done = subprocess.run(
+        command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=600, check=False
+    )
     assert done.returncode == 0, done.stderr
     for name in ("holdstill", "holdstill_connect", "holdstill_distributed", "client", "client_to_server"):
         with h5py.File(tmp_path / f"{name}.h5") as file:

@@ -15,11 +15,16 @@ ARC = Corrector(Settings(method="arc"))
 
 
 def still_scan(matrix, acceleration):
-    rng, protocol = np.random.default_rng(0), Protocol(Grid(matrix, (210.0, 230.0)), 16, acceleration, 24, 2, "interleaved", 1e-4)
+    rng, protocol = (
+        np.random.default_rng(0),
+        Protocol(Grid(matrix, (210.0, 230.0)), 16, acceleration, 24, 2, "interleaved", 1e-4),
+    )
     return Scanner(protocol, rng).scan(phantom_plane(rng), np.zeros((2, 3)), rng)
 
 
-@pytest.mark.parametrize(("matrix", "acceleration", "bound"), [((64, 64), 1, 0.015), ((75, 91), 2, 0.02), ((96, 70), 3, 0.05)])
+@pytest.mark.parametrize(
+    ("matrix", "acceleration", "bound"), [((64, 64), 1, 0.015), ((75, 91), 2, 0.02), ((96, 70), 3, 0.05)]
+)
 def test_against_fully_sampled_data_in_raw_units(matrix, acceleration, bound):
     scan = still_scan(matrix, acceleration)
     assert relative_error(ARC.arc(scan.data), scan.truth) < bound

@@ -52,7 +52,8 @@ def test_both_forward_models_equal_a_dense_matrix(matrix):
     fourier = np.kron(along_y, along_x)
     y_only, x_only = np.kron(along_y, np.eye(len(x))), np.kron(np.eye(len(y)), along_x)
     (y_mm, x_mm), (ky, kx) = (
-        [each.ravel() for each in np.meshgrid(y * a, x * b, indexing="ij")] for a, b in (grid.pixel_mm, 1 / np.array(grid.fov_mm))
+        [each.ravel() for each in np.meshgrid(y * a, x * b, indexing="ij")]
+        for a, b in (grid.pixel_mm, 1 / np.array(grid.fov_mm))
     )
 
     def shear(transform, cycles):
@@ -65,7 +66,9 @@ def test_both_forward_models_equal_a_dense_matrix(matrix):
         moved = motion @ shear(y_only, ky * slope * x_mm) @ image.numpy().ravel()
         expected.append([(fourier @ (coil.ravel() * moved)).reshape(matrix)[row] for coil in maps.numpy()])
     np.testing.assert_allclose(torch.fft.fftshift(operator(image), -1), expected, atol=2e-3)
-    np.testing.assert_allclose(encode(image, maps, poses, rows, shots, grid.pixel_mm).transpose(0, 1), expected, atol=2e-3)
+    np.testing.assert_allclose(
+        encode(image, maps, poses, rows, shots, grid.pixel_mm).transpose(0, 1), expected, atol=2e-3
+    )
 
 
 def test_wrong_shapes_are_refused():
@@ -80,11 +83,15 @@ def test_wrong_shapes_are_refused():
 def test_every_sign_against_a_spline_warp(pose):
     grid = Grid((61, 96), (122.0, 130.0))
     image = blob(grid, 22, -12)
-    y, x = np.meshgrid(*((np.arange(n) - n // 2) * size for n, size in zip(grid.matrix, grid.pixel_mm, strict=True)), indexing="ij")
+    y, x = np.meshgrid(
+        *((np.arange(n) - n // 2) * size for n, size in zip(grid.matrix, grid.pixel_mm, strict=True)), indexing="ij"
+    )
     cos, sin = np.cos(np.radians(pose[2])), np.sin(np.radians(pose[2]))
     source = cos * (y - pose[1]) - sin * (x - pose[0]), cos * (x - pose[0]) + sin * (y - pose[1])
     places = [mm / size + n // 2 for mm, size, n in zip(source, grid.pixel_mm, grid.matrix, strict=True)]
-    moved = warp(torch.tensor(image, dtype=torch.complex64), torch.tensor([pose], dtype=torch.float32), grid.pixel_mm)[0]
+    moved = warp(torch.tensor(image, dtype=torch.complex64), torch.tensor([pose], dtype=torch.float32), grid.pixel_mm)[
+        0
+    ]
     np.testing.assert_allclose(moved.real, ndimage.map_coordinates(image, places), atol=2e-3)
 
 
@@ -104,7 +111,10 @@ def test_pose_derivatives_against_finite_differences():
 
 def test_poses_compose_as_warps_do():
     grid = Grid((61, 96), (122.0, 130.0))
-    image, (inner, outer) = torch.tensor(blob(grid, 9, -5), dtype=torch.complex64), torch.tensor([[3.0, -5, 8], [-2, 4, 7]])
+    image, (inner, outer) = (
+        torch.tensor(blob(grid, 9, -5), dtype=torch.complex64),
+        torch.tensor([[3.0, -5, 8], [-2, 4, 7]]),
+    )
     twice = warp(warp(image, inner[None], grid.pixel_mm), outer[None], grid.pixel_mm)
     torch.testing.assert_close(warp(image, compose(outer, inner)[None], grid.pixel_mm), twice, atol=1e-4, rtol=0)
     torch.testing.assert_close(compose(invert(inner), inner), torch.zeros(3), atol=1e-5, rtol=0)
@@ -129,5 +139,9 @@ def test_operators_stay_on_their_device():
     grid, rows, shots, poses, maps, _ = random_model(9, 12, 0)
     operator = ShotOperator(grid, *(each.to("meta") for each in (rows - 4, shots, poses, maps)))
     image = noise(9, 12).to("meta")
-    outputs = operator.adjoint(operator(image)), pose_derivatives(image, grid), regrid(image, grid, Grid((8, 8), (9.0, 9.0)))
+    outputs = (
+        operator.adjoint(operator(image)),
+        pose_derivatives(image, grid),
+        regrid(image, grid, Grid((8, 8), (9.0, 9.0))),
+    )
     assert all(each.is_meta for each in outputs)

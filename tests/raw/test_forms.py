@@ -78,7 +78,10 @@ def unlabelled_calibration(raw):
 
 
 def chopped(raw):
-    raw.replace("</ismrmrdHeader>", r"<userParameters><userParameterLong><name>ChopY</name><value>0</value></userParameterLong></userParameters>\g<0>")
+    raw.replace(
+        "</ismrmrdHeader>",
+        r"<userParameters><userParameterLong><name>ChopY</name><value>0</value></userParameterLong></userParameters>\g<0>",
+    )
     for index in raw.lines:
         raw.samples[index] = raw.samples[index] * (-1) ** int(raw.idx["kspace_encode_step_1"][index])
 
@@ -119,8 +122,21 @@ def phase_correction_train(raw):
 @pytest.mark.parametrize(
     "form",
     [
-        *(oversample, oversampling_removed_upstream, reverse, discarded_samples, centre_sample_unset, wrong_header_centre),
-        *(siemens_own_centre, lines_numbered_from_elsewhere, auxiliary_readouts, raw_data_correction_bit, early_end_flags),
+        *(
+            oversample,
+            oversampling_removed_upstream,
+            reverse,
+            discarded_samples,
+            centre_sample_unset,
+            wrong_header_centre,
+        ),
+        *(
+            siemens_own_centre,
+            lines_numbered_from_elsewhere,
+            auxiliary_readouts,
+            raw_data_correction_bit,
+            early_end_flags,
+        ),
         *(unlabelled_calibration, chopped, unencoded_echoes_past_the_last_line, loose_header, phase_correction_train),
     ],
 )
@@ -167,7 +183,9 @@ def test_more_lines_than_the_matrix_and_another_output_grid(raw):
     assert (data.grid, data.output) == (Grid((64, 80), (208, 240)), Grid((112, 160), (182, 240)))
 
 
-@pytest.mark.parametrize(("counter", "n_images", "n_shots"), [("average", 2, 8), ("repetition", 4, 4), ("contrast", 4, 4), ("set", 4, 4)])
+@pytest.mark.parametrize(
+    ("counter", "n_images", "n_shots"), [("average", 2, 8), ("repetition", 4, 4), ("contrast", 4, 4), ("set", 4, 4)]
+)
 def test_further_passes(raw, counter, n_images, n_shots):
     heads = raw.heads[raw.lines]
     heads["idx"][counter], heads["acquisition_time_stamp"] = 1, heads["acquisition_time_stamp"] + 10_000
@@ -242,7 +260,9 @@ def test_ismrmrd_example_files(tmp_path, options):
     command = f"ismrmrd_generate_cartesian_shepp_logan -m 64 -n 0.001 -o raw.h5 {options}"
     subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
     with h5py.File(tmp_path / "raw.h5") as file:
-        truth = abs(file["dataset/phantom"][0]["real"]) * np.linalg.norm(file["dataset/csm"][0].view(np.complex64), axis=0)
+        truth = abs(file["dataset/phantom"][0]["real"]) * np.linalg.norm(
+            file["dataset/csm"][0].view(np.complex64), axis=0
+        )
     for result in holdstill.correct_file(tmp_path / "raw.h5").slices:
         assert result.status == "uncorrected"
         assert np.corrcoef(result.image.ravel(), truth.ravel())[0, 1] > 0.98

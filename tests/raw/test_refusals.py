@@ -29,7 +29,9 @@ def other_encoding(raw):
 def refused(run, tmp_path):
     def check(source, words, *options):
         before = set(tmp_path.rglob("*"))
-        status, _, error = run("holdstill", "replay", source, "-o", tmp_path / "out.h5", "--report", tmp_path / "r.json", *options)
+        status, _, error = run(
+            "holdstill", "replay", source, "-o", tmp_path / "out.h5", "--report", tmp_path / "r.json", *options
+        )
         assert (status, set(tmp_path.rglob("*"))) == (2, before)
         assert words in error
 
@@ -56,7 +58,12 @@ def test_unusable_scans(raw, tmp_path, refused, form, words):
 
 @pytest.mark.parametrize(
     ("name", "content", "words"),
-    [("a.h5", b"", "empty"), ("a.h5", b"text", "HDF5"), ("a.dat", bytes(99), "siemens_to_ismrmrd"), ("a", bytes(128) + b"DICM", "DICOM")],
+    [
+        ("a.h5", b"", "empty"),
+        ("a.h5", b"text", "HDF5"),
+        ("a.dat", bytes(99), "siemens_to_ismrmrd"),
+        ("a", bytes(128) + b"DICM", "DICOM"),
+    ],
 )
 def test_other_files(tmp_path, refused, name, content, words):
     (tmp_path / name).write_bytes(content)
@@ -106,10 +113,16 @@ def test_raw_data_are_never_overwritten(raw, tmp_path, refused, run):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "latin-1"])
 def test_header_encodings(raw, encoding):
-    assert Header(raw.xml.replace("simulated", "Größe").encode(encoding)).text("measurementInformation/protocolName") == "Größe FSE"
+    assert (
+        Header(raw.xml.replace("simulated", "Größe").encode(encoding)).text("measurementInformation/protocolName")
+        == "Größe FSE"
+    )
 
 
-@pytest.mark.parametrize(("text", "words"), [(b"<a", "well-formed"), (b"<a/>", "no encoding"), (b'<!DOCTYPE a [<!ENTITY b "c">]><a/>', "entities")])
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [(b"<a", "well-formed"), (b"<a/>", "no encoding"), (b'<!DOCTYPE a [<!ENTITY b "c">]><a/>', "entities")],
+)
 def test_bad_headers(text, words):
     with pytest.raises(InputError, match=words):
         Header(text)
@@ -118,8 +131,15 @@ def test_bad_headers(text, words):
 def test_inspect_describes_the_scan_without_torch(raw, tmp_path, run):
     source = raw.save(tmp_path / "raw.h5")
     summary = json.loads(run("holdstill", "inspect", source, "--json")[1])
-    assert (summary["correctable"], summary["readouts"]["image"], summary["slices"][0]["lines_per_shot"]) == (True, 88, [11] * 4)
-    program = "import sys, atexit; atexit.register(lambda: print('torch' in sys.modules)); from holdstill_gadgets.cli.main import main; main()"
-    output = subprocess.run([sys.executable, "-c", program, "inspect", source], capture_output=True, text=True, check=True).stdout
+    assert (summary["correctable"], summary["readouts"]["image"], summary["slices"][0]["lines_per_shot"]) == (
+        True,
+        88,
+        [11] * 4,
+    )
+    program = "import sys, atexit; atexit.register(lambda: print('torch' in sys.modules)); "
+    program += "from holdstill_gadgets.cli.main import main; main()"
+    output = subprocess.run(
+        [sys.executable, "-c", program, "inspect", source], capture_output=True, text=True, check=True
+    ).stdout
     assert "4 of 11 lines, told by time; agreeing: segment" in output
     assert output.endswith("False\n")

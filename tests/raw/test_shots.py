@@ -27,7 +27,9 @@ def assert_true_shots(plan, evidence, protocol=SMALL):
     for image in plan.images:
         rows = image.placement.rows(plan.scan.heads[image.lines])
         assert (image.trains.evidence, image.obstacle) == (evidence, "")
-        assert [rows[image.shots == shot].tolist() for shot in range(image.shots.max() + 1)] == [t.tolist() for t in protocol.trains()]
+        assert [rows[image.shots == shot].tolist() for shot in range(image.shots.max() + 1)] == [
+            t.tolist() for t in protocol.trains()
+        ]
 
 
 @pytest.mark.parametrize("protocol", [SMALL, replace(SMALL, n_shots=6, order="paper")], ids=["equal", "unequal"])

@@ -44,7 +44,9 @@ def assert_corrected(result, scanned, bound=0.08):
 def test_whole_chain_on_a_file(raw, tmp_path, method):
     _, poses, truths = simulated()
     calls = []
-    result = holdstill.correct_file(raw.save(tmp_path / "raw.h5"), Settings(method=method), progress=lambda *n: calls.append(n))
+    result = holdstill.correct_file(
+        raw.save(tmp_path / "raw.h5"), Settings(method=method), progress=lambda *n: calls.append(n)
+    )
     assert calls == [(1, 2), (2, 2)]
     for each, entry, truth in zip(result.slices, result.report["slices"], truths, strict=True):
         assert (each.status, entry["shot_evidence"]) == ("corrected", "time")

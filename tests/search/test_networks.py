@@ -28,7 +28,9 @@ def test_shipped_hypernetwork_depends_on_the_motion_and_gradients_reach_it():
 
 def test_the_ablated_network_ignores_poses():
     network, shots = HybridNetwork(HybridConfig(motion_input=False)), torch.full((1, 5, 7), 0.2)
-    assert torch.equal(hybrid_output(network, shots), hybrid_output(network, shots + torch.tensor([5.0, 5, 5, 0, 0, 0, 0])))
+    assert torch.equal(
+        hybrid_output(network, shots), hybrid_output(network, shots + torch.tensor([5.0, 5, 5, 0, 0, 0, 0]))
+    )
 
 
 def test_paper_network_has_the_published_size():

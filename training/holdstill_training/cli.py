@@ -78,7 +78,9 @@ def evaluate(
 
     loaded = load_recipe(recipe)
     if not isinstance(loaded, PaperRecipe):
-        raise InputError('evaluate takes its protocol from a recipe with task = "paper"; give hybrid weights with --hybrid')
+        raise InputError(
+            'evaluate takes its protocol from a recipe with task = "paper"; give hybrid weights with --hybrid'
+        )
     methods, sources = gather_methods(loaded, weights, conv, hybrid), read_sources(people)
     output.mkdir(parents=True, exist_ok=True)
     typer.echo(publish(compare(loaded, sources, slices, methods), output))

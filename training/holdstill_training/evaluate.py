@@ -59,7 +59,9 @@ def compare(recipe: PaperRecipe, sources: list[Source], n_slices: int, methods: 
             started = time.perf_counter()
             outcome = method(scan)
             entry = {"seconds": time.perf_counter() - started, "rejected": outcome.rejected}
-            comparison.scores[name].append(entry | image_scores(outcome.image, scan.truth) | pose_errors(outcome.poses, scan))
+            comparison.scores[name].append(
+                entry | image_scores(outcome.image, scan.truth) | pose_errors(outcome.poses, scan)
+            )
             comparison.example.setdefault(name, outcome.image)
         comparison.example.setdefault("truth", scan.truth)
     if "HN" in methods:
@@ -67,7 +69,9 @@ def compare(recipe: PaperRecipe, sources: list[Source], n_slices: int, methods: 
     return comparison
 
 
-def gather_methods(recipe: PaperRecipe, weights: Path | None, conv: Path | None, hybrid: Path | None) -> dict[str, Method]:
+def gather_methods(
+    recipe: PaperRecipe, weights: Path | None, conv: Path | None, hybrid: Path | None
+) -> dict[str, Method]:
     """The methods for which there are weights. As in the paper, its own get the true coil maps."""
     arc = Corrector(Settings(method="arc", device="cpu"))
     methods: dict[str, Method] = {"ARC": lambda scan: Outcome(arc.arc(scan.data))}

@@ -42,7 +42,9 @@ def fit(recipe: Recipe, prepared: Path, run: Path, device: torch.device, report:
             stop = min(progress.step + recipe.fit.checkpoint_every, recipe.fit.steps)
             model.train()
             for step in range(progress.step, stop):
-                share = {name: value[rank::n_processes] for name, value in _batch(training, recipe, step, device).items()}
+                share = {
+                    name: value[rank::n_processes] for name, value in _batch(training, recipe, step, device).items()
+                }
                 with torch.autocast(device.type, torch.bfloat16, enabled=mixed_precision):
                     loss = task.loss(model, share)
                 loss.backward()
@@ -91,7 +93,9 @@ def _validate(network: Network, examples: Examples, recipe: Recipe, run: Path, e
     """The loss on held-out people, which also goes to TensorBoard with a picture."""
     task, device, step = task_for(recipe), next(network.parameters()).device, int(entry["step"])
     network.eval()
-    loss = _mean([task.loss(network, _batch(examples, recipe, n, device)) for n in range(recipe.fit.validation_batches)])
+    loss = _mean(
+        [task.loss(network, _batch(examples, recipe, n, device)) for n in range(recipe.fit.validation_batches)]
+    )
     picture = task.picture(network, _batch(examples, recipe, 0, device)).permute(0, 2, 1, 3).flatten(0, 1).flatten(1)
     with SummaryWriter(str(run / "tensorboard"), purge_step=step) as board:
         board.add_scalar("loss/training", entry["training"], step)

@@ -16,4 +16,6 @@ def ssim(image: Tensor, truth: Tensor, data_range: float) -> Tensor:
     variances = unbiased * (square - mean**2 + true_square - true_mean**2)
     covariance = unbiased * (product - mean * true_mean)
     dark, flat = (0.01 * data_range) ** 2, (0.03 * data_range) ** 2
-    return (2 * mean * true_mean + dark) * (2 * covariance + flat) / ((mean**2 + true_mean**2 + dark) * (variances + flat))
+    return (
+        (2 * mean * true_mean + dark) * (2 * covariance + flat) / ((mean**2 + true_mean**2 + dark) * (variances + flat))
+    )

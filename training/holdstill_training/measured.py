@@ -30,7 +30,9 @@ class MeasuredArray:
         return len(self.coefficients)
 
     def __call__(self, phase_mm: np.ndarray, read_mm: np.ndarray) -> np.ndarray:
-        along_phase, along_read = (_splines(axis / fov) for axis, fov in zip((phase_mm, read_mm), self.fov_mm, strict=True))
+        along_phase, along_read = (
+            _splines(axis / fov) for axis, fov in zip((phase_mm, read_mm), self.fov_mm, strict=True)
+        )
         maps = along_phase @ self.coefficients @ along_read.T
         return (maps / np.maximum(np.linalg.norm(maps, axis=0), 1e-6)).astype(np.complex64)
 
@@ -42,7 +44,9 @@ def separate(data: SliceData) -> tuple[Plane, MeasuredArray]:
     kspace = Scaled.of(data, torch.device("cpu")).kspace
     pixels = root_sum_of_squares(to_image(kspace)).numpy()
     centre = resize(kspace, (_MAP_MATRIX,) * 2)
-    maps = sigpy.mri.app.EspiritCalib(centre.numpy(), calib_width=20, kernel_width=5, max_iter=20, show_pbar=False).run()
+    maps = sigpy.mri.app.EspiritCalib(
+        centre.numpy(), calib_width=20, kernel_width=5, max_iter=20, show_pbar=False
+    ).run()
     # ESPIRiT takes its phase from the first coil, where it may wind. That of the coil images is smooth.
     images = blur(to_image(centre), Grid((_MAP_MATRIX,) * 2, data.grid.fov_mm), 4.0).numpy()
     combined = (maps.conj() * images).sum(0)
@@ -61,6 +65,10 @@ def _fit_splines(maps: np.ndarray, inside: np.ndarray) -> np.ndarray:
     """Least squares inside the head; outside it, a penalty on bending carries the maps on."""
     basis = _splines((np.arange(_MAP_MATRIX) - _MAP_MATRIX // 2) / _MAP_MATRIX)
     design, identity = np.kron(basis, basis)[inside.ravel()], np.eye(_N_SPLINES)
-    bending = sum(weight * np.diff(identity, order).dot(np.diff(identity, order).T) for order, weight in ((2, 1), (1, 0.1)))
+    bending = sum(
+        weight * np.diff(identity, order).dot(np.diff(identity, order).T) for order, weight in ((2, 1), (1, 0.1))
+    )
     normal = design.T @ design + _STIFFNESS * (np.kron(bending, identity) + np.kron(identity, bending))
-    return np.linalg.solve(normal + 1e-9 * np.eye(len(normal)), design.T @ maps[:, inside].T).T.reshape(-1, _N_SPLINES, _N_SPLINES)
+    return np.linalg.solve(normal + 1e-9 * np.eye(len(normal)), design.T @ maps[:, inside].T).T.reshape(
+        -1, _N_SPLINES, _N_SPLINES
+    )

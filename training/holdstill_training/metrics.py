@@ -20,7 +20,11 @@ def image_scores(image: np.ndarray, truth: np.ndarray) -> dict[str, float]:
     image *= (image * truth)[head].sum() / max(np.square(image[head]).sum(), np.finfo(float).tiny)
     similarity = ssim(torch.from_numpy(image)[None], torch.from_numpy(truth)[None], 1.0)[0].numpy()
     error = float(np.square(image - truth)[head].mean())
-    return {"ssim": float(similarity[head[3:-3, 3:-3]].mean()), "psnr_db": -10 * float(np.log10(error + 1e-20)), "mse": error}
+    return {
+        "ssim": float(similarity[head[3:-3, 3:-3]].mean()),
+        "psnr_db": -10 * float(np.log10(error + 1e-20)),
+        "mse": error,
+    }
 
 
 def pose_errors(poses: np.ndarray | None, scan: SimulatedSlice) -> dict[str, list[float]]:
@@ -28,6 +32,8 @@ def pose_errors(poses: np.ndarray | None, scan: SimulatedSlice) -> dict[str, lis
     if poses is None:
         return {"strong_errors": [], "weak_errors": []}
     half = scan.data.grid.matrix[0] // 2
-    weak = np.array([abs(scan.data.rows[scan.data.shots == shot] - half).min() > _WEAK * half for shot in range(len(poses))])
+    weak = np.array(
+        [abs(scan.data.rows[scan.data.shots == shot] - half).min() > _WEAK * half for shot in range(len(poses))]
+    )
     errors = abs(poses - scan.poses).max(1)
     return {"strong_errors": errors[~weak].tolist(), "weak_errors": errors[weak].tolist()}

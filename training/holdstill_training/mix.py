@@ -31,8 +31,13 @@ def mix_scans(before: Path, after: Path, first_moved_shot: int, output: Path, se
             replacements |= zip(own.lines[moved].tolist(), other.lines[moved].tolist(), strict=True)
 
         def samples(indices: np.ndarray) -> list[np.ndarray]:
-            taken = iter(second.samples(np.array([replacements[each] for each in indices if each in replacements], int)))
-            return [next(taken) if index in replacements else own for index, own in zip(indices, first.samples(indices), strict=True)]
+            taken = iter(
+                second.samples(np.array([replacements[each] for each in indices if each in replacements], int))
+            )
+            return [
+                next(taken) if index in replacements else own
+                for index, own in zip(indices, first.samples(indices), strict=True)
+            ]
 
         RawScan(first.header, first.heads, samples).save(output)
 

@@ -21,7 +21,11 @@ class Optimiser(torch.optim.Adam):
         """One step from the gradients, which are then cleared."""
         for kernel in self._kernels:
             if kernel.grad is not None:
-                velocity = self.state[kernel].setdefault("velocity", torch.zeros_like(kernel)).lerp_(kernel.grad, 1 - _MOMENTUM)
+                velocity = (
+                    self.state[kernel]
+                    .setdefault("velocity", torch.zeros_like(kernel))
+                    .lerp_(kernel.grad, 1 - _MOMENTUM)
+                )
                 self.state[kernel].setdefault("step", kernel.new_zeros(()))  # Adam's loader asks every state for one
                 direction = _orthogonalised(kernel.grad.lerp(velocity, _MOMENTUM).flatten(1))
                 # As large as a step of Adam's usually is, so that one learning rate serves both.

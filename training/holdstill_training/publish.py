@@ -17,7 +17,10 @@ FORMAT = 1
 def publish(comparison: Comparison, folder: Path) -> str:
     """Write `table.md`, `scores.json`, `scores.png` and `example.png`; return the table."""
     table = _table(comparison)
-    for name, text in (("table.md", table), ("scores.json", json.dumps({"format": FORMAT, "methods": comparison.scores}))):
+    for name, text in (
+        ("table.md", table),
+        ("scores.json", json.dumps({"format": FORMAT, "methods": comparison.scores})),
+    ):
         with replacing(folder / name) as temporary:
             temporary.write_text(text + "\n")
     for name, figure in (("scores.png", _score_figure(comparison)), ("example.png", _example_figure(comparison))):
@@ -27,11 +30,17 @@ def publish(comparison: Comparison, folder: Path) -> str:
 
 
 def _table(comparison: Comparison) -> str:
-    rows = ["| method | slices | SSIM | PSNR dB | MSE | pose error, strong | weak | rejected | s a slice |", "|---" * 9 + "|"]
+    rows = [
+        "| method | slices | SSIM | PSNR dB | MSE | pose error, strong | weak | rejected | s a slice |",
+        "|---" * 9 + "|",
+    ]
     for name, entries in comparison.scores.items():
         cells = ["-"] * 7
         if entries:
-            mean = {key: np.mean([entry[key] for entry in entries]) for key in ("ssim", "psnr_db", "mse", "rejected", "seconds")}
+            mean = {
+                key: np.mean([entry[key] for entry in entries])
+                for key in ("ssim", "psnr_db", "mse", "rejected", "seconds")
+            }
             errors = ([error for entry in entries for error in entry[key]] for key in ("strong_errors", "weak_errors"))
             cells = [f"{mean['ssim']:.3f}", f"{mean['psnr_db']:.1f}", f"{mean['mse']:.1e}"]
             cells += [f"{np.median(each):.2f}" if each else "-" for each in errors]
@@ -68,7 +77,9 @@ def _score_figure(comparison: Comparison) -> Figure:
 def _example_figure(comparison: Comparison) -> Figure:
     figure, truth = Figure((2.2 * len(comparison.example), 4.8), layout="constrained"), comparison.example["truth"]
     white = np.percentile(truth, 99.7)
-    for (above, below), (name, image) in zip(figure.subplots(2, len(comparison.example)).T, comparison.example.items(), strict=True):
+    for (above, below), (name, image) in zip(
+        figure.subplots(2, len(comparison.example)).T, comparison.example.items(), strict=True
+    ):
         above.set_title(name)
         for axes, pixels in ((above, image), (below, 4 * abs(image - truth))):
             axes.imshow(pixels.T, cmap="gray", vmin=0, vmax=white, origin="lower")

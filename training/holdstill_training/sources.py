@@ -36,7 +36,10 @@ class Source(ABC):
 class _Nifti(Source):
     def __init__(self, path: Path) -> None:
         self._volume = Volume.load(path)
-        self.digest, self.pixel_mm = hashlib.sha256(self._volume.voxels.tobytes()).hexdigest(), self._volume.voxel_mm[:2]
+        self.digest, self.pixel_mm = (
+            hashlib.sha256(self._volume.voxels.tobytes()).hexdigest(),
+            self._volume.voxel_mm[:2],
+        )
         self.person = match[0] if (match := re.match("sub-[a-zA-Z0-9]+", path.name)) else ""
 
     def draw(self, rng: np.random.Generator) -> tuple[Plane, None]:

@@ -88,5 +88,7 @@ class Examples:
             path, prefix = self._places[index]
             with safe_open(path, "pt") as file:
                 names = [name for name in file.keys() if name.startswith(f"{prefix}.")]  # noqa: SIM118 (not a dict)
-                samples.append(self._task.sample({name.partition(".")[2]: file.get_tensor(name) for name in names}, rng))
+                samples.append(
+                    self._task.sample({name.partition(".")[2]: file.get_tensor(name) for name in names}, rng)
+                )
         return {name: torch.stack([sample[name] for sample in samples]) for name in samples[0]}

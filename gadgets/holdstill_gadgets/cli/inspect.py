@@ -39,7 +39,10 @@ def _lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
         ("protocol", ", ".join(filter(None, [protocol["name"], protocol["vendor"], protocol["sequence"], *times]))),
         ("size", f"{protocol['slices']} slices, {len(summary['slices'])} images, {protocol['coils']} coils"),
         *(
-            (space, "{} x {}, {:g} x {:g} mm (read x phase)".format(*protocol[space]["matrix"], *protocol[space]["fov_mm"]))
+            (
+                space,
+                "{} x {}, {:g} x {:g} mm (read x phase)".format(*protocol[space]["matrix"], *protocol[space]["fov_mm"]),
+            )
             for space in ("encoded", "recon")
         ),
         ("readouts", ", ".join(f"{n} {kind.replace('_', ' ')}" for kind, n in summary["readouts"].items() if n)),
@@ -47,7 +50,9 @@ def _lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
     ]
     alike = defaultdict(list)
     for image in summary["slices"]:
-        alike["sampling", "{lines} lines, acceleration {acceleration}, calibration: {calibration}".format(**image)].append(image)
+        alike[
+            "sampling", "{lines} lines, acceleration {acceleration}, calibration: {calibration}".format(**image)
+        ].append(image)
         alike["shots", _shots(image)].append(image)
         alike["correctable", "yes" if image["correctable"] else f"no: {image['reason']}"].append(image)
     for (label, text), images in alike.items():
@@ -61,7 +66,8 @@ def _shots(image: dict[str, Any]) -> str:
     lengths = image["lines_per_shot"]
     if lengths is None:
         return "unknown"
-    text = f"{len(lengths)} of {' to '.join(map(str, sorted({min(lengths), max(lengths)})))} lines, told by {image['shot_evidence']}"
+    span = " to ".join(map(str, sorted({min(lengths), max(lengths)})))
+    text = f"{len(lengths)} of {span} lines, told by {image['shot_evidence']}"
     for kind in ("agreeing", "disagreeing"):
         text += f"; {kind}: {', '.join(clues)}" if (clues := image[f"{kind}_evidence"]) else ""
     return text

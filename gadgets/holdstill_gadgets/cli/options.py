@@ -31,7 +31,9 @@ def with_settings(model: type[Settings], *names: str) -> Callable[[Command], Com
             choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
             shown = "" if field.default in (None, False) else f" [default: {field.default}]"
             metavar = "|".join(choices) or ("FILE" if Path in get_args(field.annotation) else "N")
-            option = typer.Option(None, f"--{name.replace('_', '-')}", help=f"{field.description}{shown}", metavar=metavar)
+            option = typer.Option(
+                None, f"--{name.replace('_', '-')}", help=f"{field.description}{shown}", metavar=metavar
+            )
             kind: Any = bool | None if field.annotation is bool else str | None
             parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=option, annotation=kind))
 

@@ -70,7 +70,9 @@ def _replay_folder(source: Path, folders: Outputs, settings: Settings, group: st
     paths = sorted(
         path
         for path in source.rglob("[!.]*")
-        if path.suffix.lower() in SUFFIXES and not path.is_dir() and not (inside and path.resolve().is_relative_to(target))
+        if path.suffix.lower() in SUFFIXES
+        and not path.is_dir()
+        and not (inside and path.resolve().is_relative_to(target))
     )
     if not paths:
         raise InputError(f"{source} holds no ISMRMRD files ({', '.join(SUFFIXES)})")

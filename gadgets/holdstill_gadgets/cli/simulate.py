@@ -60,7 +60,9 @@ def simulate(
 @with_settings(Settings, "method", "weights", "device")
 def demo(
     settings: Settings,
-    output: Annotated[Path, typer.Option("--output", "-o", help="The folder for the results.")] = Path("holdstill-demo"),
+    output: Annotated[Path, typer.Option("--output", "-o", help="The folder for the results.")] = Path(
+        "holdstill-demo"
+    ),
     seed: Seed = 1,
 ) -> None:
     """Simulate a moving scan, correct it, and compare the poses found with the true ones."""
@@ -77,7 +79,10 @@ def demo(
     middle = result.slices[1]
     table = Table("shot", *(f"{name.replace('_', ' ')}\nfound   true" for name in _POSE_NAMES), "reliable")
     for number, (shot, truth) in enumerate(zip(middle.shots, poses, strict=False)):
-        pairs = (f"{round(getattr(shot, name), 2) + 0:5.2f} {true:6.2f}" for name, true in zip(_POSE_NAMES, truth, strict=True))
+        pairs = (
+            f"{round(getattr(shot, name), 2) + 0:5.2f} {true:6.2f}"
+            for name, true in zip(_POSE_NAMES, truth, strict=True)
+        )
         table.add_row(str(number), *pairs, "yes" if shot.reliable else "no")
     Console().print(table)
     panels = np.hstack([each.T for each in (middle.arc_image, middle.image, truths[1])])[::-1]  # nose up

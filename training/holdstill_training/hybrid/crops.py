@@ -18,7 +18,9 @@ def draw_crop(example: dict[str, Tensor], shape: tuple[int, int], rng: np.random
     missing, shots, scan = example["missing"].float(), example["shots"].clone(), example["scan"].clone()
     tissue = torch.nonzero(images[1, ::4, ::4].real > 0.25) * 4
     centre = tissue[rng.integers(len(tissue))] if len(tissue) else torch.tensor(missing.shape) // 2
-    rows, columns = ((torch.arange(size) + at - size // 2) % n for size, at, n in zip(shape, centre, missing.shape, strict=True))
+    rows, columns = (
+        (torch.arange(size) + at - size // 2) % n for size, at, n in zip(shape, centre, missing.shape, strict=True)
+    )
     images = torch.cat([with_filters(images[0], missing), images[1:]])[:, rows[:, None], columns]
 
     flip_phase, flip_read, conjugate = (bool(coin) for coin in rng.integers(2, size=3))
@@ -28,7 +30,9 @@ def draw_crop(example: dict[str, Tensor], shape: tuple[int, int], rng: np.random
     signs = [-1 if flipped != conjugate else 1 for flipped in (flip_phase, flip_read)]
     shots[:, :3] *= torch.tensor([-1 if flip_read else 1, -1 if flip_phase else 1, signs[0] * signs[1]])
     scan[-1] *= signs[0]
-    along_phase, along_read = (_rebinning(n, size, sign) for n, size, sign in zip(missing.shape, shape, signs, strict=True))
+    along_phase, along_read = (
+        _rebinning(n, size, sign) for n, size, sign in zip(missing.shape, shape, signs, strict=True)
+    )
     return {
         "images": images[:3],
         "target": images[3],

@@ -20,9 +20,13 @@ from holdstill.simulation.protocol import Protocol
 from holdstill.simulation.scanner import ReceiveArray, Scanner
 
 
-def make_examples(plane: Plane, protocol: Protocol, rng: np.random.Generator, array: ReceiveArray | None) -> list[dict[str, Tensor]]:
+def make_examples(
+    plane: Plane, protocol: Protocol, rng: np.random.Generator, array: ReceiveArray | None
+) -> list[dict[str, Tensor]]:
     """One example from all the lines, and sometimes a second from which some are withheld."""
-    kinds: list[Motion] = ["step"] * 4 + ["walk"] if protocol.order == "paper" else ["walk"] * 3 + ["step", "drift"]
+    kinds: list[Motion] = ["walk", "walk", "walk", "step", "drift"]
+    if protocol.order == "paper":
+        kinds = ["step", "step", "step", "step", "walk"]
     poses = draw_poses(kinds[rng.integers(len(kinds))], protocol, rng, rng.choice([2.0, 6.0, 10.0, 10.0, 10.0]))
     scan = Scanner(protocol, rng, array).scan(plane, poses, rng)
     coils = virtual_coils(scan.data, 12, torch.device("cpu"))
@@ -49,7 +53,9 @@ def make_examples(plane: Plane, protocol: Protocol, rng: np.random.Generator, ar
         features = describe(view, solved, transfer)
         target = combined / shading(solved).square() * features.factor
         images = torch.view_as_real(torch.stack([features.image, target])).half()
-        examples.append({"images": images, "missing": features.missing.half(), "shots": features.shots, "scan": features.scan})
+        examples.append(
+            {"images": images, "missing": features.missing.half(), "shots": features.shots, "scan": features.scan}
+        )
     return examples
 
 

@@ -18,18 +18,20 @@ def draw_protocol(rng: np.random.Generator, largest_matrix: int) -> Protocol:
 
     order: Order
     if rng.random() < 0.4:
-        order, n_coils, acceleration, n_shots = "paper", rng.integers(20, 49), rng.choice([2, 3, 3, 3, 4]), 6
+        order, n_coils, acceleration, n_shots = "paper", int(rng.integers(20, 49)), rng.choice([2, 3, 3, 3, 4]), 6
         fov_mm, pixel_mm = (rng.uniform(230, 270),) * 2, (rng.uniform(0.9, 1.1),) * 2
         noise_fraction, echo_decay = rng.uniform(0.015, 0.08), rng.choice([0, 0, rng.uniform(0, 0.8)])
     else:
-        orders: list[Order] = ["interleaved"] * 7 + ["centric", "random", "paper"]
-        order, n_coils = orders[rng.integers(len(orders))], round(log_uniform(5, 40))
+        orders: list[Order] = ["interleaved", "centric", "random", "paper"]
+        order, n_coils = orders[max(int(rng.integers(10)) - 6, 0)], round(log_uniform(5, 40))
         acceleration, n_shots = min(rng.choice([1, 2, 2, 2, 3, 4]), 1 + n_coils // 6), round(log_uniform(3, 18))
         fov_mm, size_mm = (rng.uniform(185, 240), rng.uniform(220, 256)), rng.choice([0.7, 0.75, 0.8, 0.9, 1.1, 1.8])
         pixel_mm = size_mm * rng.uniform(0.95, 1.25), size_mm * rng.uniform(0.95, 1.05)
         noise_fraction = log_uniform(0.002, 0.04)
         echo_decay = rng.uniform(0, 1.6) * (order == "interleaved") * (rng.random() < 0.8)
-    n_rows, n_columns = (min(16 * round(fov / pixel / 16), largest_matrix) for fov, pixel in zip(fov_mm, pixel_mm, strict=True))
+    n_rows, n_columns = (
+        min(16 * round(fov / pixel / 16), largest_matrix) for fov, pixel in zip(fov_mm, pixel_mm, strict=True)
+    )
     return Protocol(
         Grid((n_rows, n_columns), fov_mm),
         int(n_coils),

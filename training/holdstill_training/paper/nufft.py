@@ -27,7 +27,9 @@ def reconstruct(data: SliceData, poses: Tensor, maps: Tensor) -> Tensor:
     along_phase, along_read = frequencies_per_mm(data.grid, maps.device)
     read_mm, phase_mm, rotation_deg = poses[torch.tensor(data.shots)].T[..., None]
     frequencies = along_read + 1j * along_phase[torch.tensor(data.rows)]
-    samples = torch.tensor(data.lines) * phasor(2 * math.pi * (frequencies.real * read_mm + frequencies.imag * phase_mm))
+    samples = torch.tensor(data.lines) * phasor(
+        2 * math.pi * (frequencies.real * read_mm + frequencies.imag * phase_mm)
+    )
     turned = 2 * math.pi * (frequencies * phasor(-torch.deg2rad(rotation_deg))).flatten()
     trajectory = torch.stack([turned.imag * data.grid.pixel_mm[0], turned.real * data.grid.pixel_mm[1]])
 

@@ -36,14 +36,22 @@ class PaperTask:
         scan, network = self.recipe.scan, self.recipe.network
         grid = Grid((scan.matrix,) * 2, (scan.fov_mm,) * 2)
         protocol = Protocol(
-            grid, network.n_coils, scan.acceleration, scan.calibration_lines, network.n_shots, scan.order, scan.noise_fraction
+            grid,
+            network.n_coils,
+            scan.acceleration,
+            scan.calibration_lines,
+            network.n_shots,
+            scan.order,
+            scan.noise_fraction,
         )
         plane, array = sources[rng.integers(len(sources))].draw(rng)
         if array and array.n_coils != network.n_coils:
             raise InputError(f"a scan has {array.n_coils} coils, and the recipe's network.n_coils is {network.n_coils}")
         # The pose at rest is resampled too, so that interpolation does not tell the network which lines moved.
         plane = Plane(ndimage.rotate(plane.pixels, rng.uniform(-5, 5), reshape=False), plane.pixel_mm)
-        return Scanner(protocol, rng, array or self._simulated_array).scan(plane, draw_poses("step", protocol, rng), rng)
+        return Scanner(protocol, rng, array or self._simulated_array).scan(
+            plane, draw_poses("step", protocol, rng), rng
+        )
 
     def _simulated_array(self, phase_mm: np.ndarray, read_mm: np.ndarray) -> np.ndarray:
         """Always the same, since the network is tied to its coil."""
@@ -53,7 +61,9 @@ class PaperTask:
         """ARC's k-space of one moving scan, its poses and its true image."""
         scanned = self.scan(sources, rng)
         scaled = Scaled.of(scanned.data, torch.device("cpu"))
-        target, poses = (torch.tensor(each, dtype=torch.float32) for each in (scanned.truth / scaled.unit, scanned.poses))
+        target, poses = (
+            torch.tensor(each, dtype=torch.float32) for each in (scanned.truth / scaled.unit, scanned.poses)
+        )
         return [{"kspace": torch.view_as_real(scaled.kspace).half(), "poses": poses, "target": target}]
 
     def sample(self, example: dict[str, Tensor], rng: np.random.Generator) -> dict[str, Tensor]:
@@ -62,7 +72,9 @@ class PaperTask:
 
     def loss(self, model: torch.nn.Module, batch: dict[str, Tensor]) -> Tensor:
         """1 - SSIM of the root-sum-of-squares image."""
-        return 1 - ssim(root_sum_of_squares(to_image(model(batch["kspace"], batch["poses"]))), batch["target"], 1.0).mean()
+        return (
+            1 - ssim(root_sum_of_squares(to_image(model(batch["kspace"], batch["poses"]))), batch["target"], 1.0).mean()
+        )
 
     def picture(self, model: torch.nn.Module, batch: dict[str, Tensor]) -> Tensor:
         """Input, output and target, as (3, batch, phase, read) from 0 to about 1."""

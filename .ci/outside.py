@@ -1,0 +1,57 @@
+"""Short runs of the outside referee, and the recorded Gadgetron traffic beside it, against the installed product."""
+
+from __future__ import annotations
+
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from holdstill.raw.header import Header
+from holdstill_gadgets.wire import Kind
+from tests.gadgets.peers import pixels, serving, talk
+
+SUITES = {"formats": 2, "paper": 4, "clinical": 2, "spoiled": 2, "measured": 1, "still": 3, "refusals": 1}
+# Means that need many slices to settle: see docs/results.md. A short run is held to these floors instead.
+FLOORS = {"PSNR over the held-still scan, dB": -2.0, "SSIM over the held-still scan": -0.008}
+
+
+def run_suite(shared: Path, suite: str) -> list[str]:
+    """The bars that were missed."""
+    command = [sys.executable, str(shared / "referee" / "referee.py"), suite, "--slices", str(SUITES[suite])]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    sys.stdout.write(f"== {suite}\n{done.stdout}{done.stderr}")
+    missed = [line.removeprefix("MISS ") for line in done.stdout.splitlines() if line.startswith("MISS")]
+    if done.returncode and (not missed or "Traceback" in done.stderr):
+        return [f"{suite} did not run to its end"]
+    return [f"{suite}: {line}" for line in missed if not above_floor(line)]
+
+
+def above_floor(line: str) -> bool:
+    name, _, value = line.partition(" (bar")[0].rpartition(" ")
+    return name in FLOORS and float(value) >= FLOORS[name]
+
+
+def replay_recordings(shared: Path) -> list[str]:
+    """Each recorded request gets both series, or an error that names a property of the chain it was made with."""
+    faults = []
+    with serving() as port:
+        for path in sorted((shared / "gadgetron").glob("*.to_*.bin")):
+            answer = talk(port, path.read_bytes())
+            named = (
+                len(answer) == 1 and answer[0].kind in (Kind.ERROR, Kind.TEXT) and b"unknown setting" in answer[0].text
+            )
+            if not (named or 0 < len(pixels(answer, 1)) == len(pixels(answer, 2))):
+                faults.append(f"{path.name}: {[message.text[:200] for message in answer]}")
+            sys.stdout.write(f"{path.name}: {[message.kind.name for message in answer]}\n")
+    if Header((shared / "data" / "ismrmrd" / "m4raw_t2_fse.xml").read_bytes()).encoding(0).echo_train_length != 15:
+        faults.append("the M4Raw header is misread")
+    return faults
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    with ThreadPoolExecutor(2) as pool:
+        failures = [line for lines in pool.map(lambda suite: run_suite(folder, suite), SUITES) for line in lines]
+    sys.exit("\n".join(failures + replay_recordings(folder)) or 0)
