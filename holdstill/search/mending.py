@@ -19,8 +19,7 @@ from holdstill.search.problem import Estimate, View
 
 Mender = Callable[[Features], Tensor]
 Reconstruction = tuple[Estimate, Callable[[], Estimate]]
-_N_ITERATIONS = 9  # as in training
-_UNEXPLAINED = 0.01  # the share of the signal's energy by which the data may still correct a mended image
+_UNEXPLAINED = 0.003  # the share of the signal's energy by which the data may still correct a mended image
 
 
 def by_network(network: HybridNetwork) -> Mender:
@@ -57,7 +56,8 @@ def by_total_variation(weight: float) -> Mender:
 def reconstruct(view: View, estimate: Estimate, mend: Mender, *, rough: bool = False) -> Reconstruction:
     """The least-squares image at these poses and maps, and the mended one on demand: a still slice never needs it."""
     view = view.within_grid(estimate)
-    solved, transfer = fit_image(view, estimate, 3 if rough else _N_ITERATIONS)
+    n_iterations = min(7 + len(view.grouping(estimate)[0]), 16)  # more poses leave more gaps, which are slow to fill
+    solved, transfer = fit_image(view, estimate, 3 if rough else n_iterations)
 
     @functools.cache
     def mended() -> Estimate:

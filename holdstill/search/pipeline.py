@@ -30,7 +30,8 @@ def search(problem: Problem, mend: Mender, settings: Settings) -> Finding:
     """Find the poses, reconstruct, and judge."""
     start, whole = find_start(problem, settings.reject_misfit), problem.view()
     record = judge.Record(list(start.misfits), start.shots, list(start.spoiled), problem.spiky_shots)
-    estimate = inherit(_merged(start.estimate, start.shots), start.shots)
+    estimate = seen_from(problem.centre_shot, problem.view(MIDDLE_MM), _merged(start.estimate, start.shots))
+    estimate = inherit(estimate, start.shots)
     reason = "" if start.unusual else judge.objection(problem, record, settings)
     if not (reason or start.unusual or judge.is_still(estimate.poses)):
         reason = judge.band_objection(problem.view(MIDDLE_MM).only(record.used), estimate)

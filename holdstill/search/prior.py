@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from holdstill.physics.fourier import blur, centred, power
@@ -46,6 +47,8 @@ def head_prior(view: View, estimate: Estimate) -> ImagePrior:
     gain = shading(estimate)
     magnitude = blur(blur(estimate.image, view.grid, 2.5).abs() * gain, view.grid, 3.0)
     support = (magnitude / (0.35 * typical(magnitude, magnitude)).clamp(min=1e-20)).clamp(_OUTSIDE_HEAD, 1)
+    # Dark parts inside the head, such as sinuses and the fluid of a FLAIR, are not air: their faint detail is real.
+    support = torch.maximum(support, ((blur(support, view.grid, 14.0) - 0.4) / 0.2).clamp(max=1))
     return ImagePrior(support / gain, view.spectrum / support.square().mean())
 
 

@@ -141,7 +141,8 @@ def test_the_page_works_in_a_browser(replayed):
     s.value = 20; s.dispatchEvent(new Event("input"));
     onload = () => { document.body.textContent = JSON.stringify([document.title,
     [...document.images].map(i => i.naturalWidth),
-    getComputedStyle(document.querySelector(".before")).clipPath, document.querySelector(".verdict").textContent]) }</script>"""
+    getComputedStyle(document.querySelector(".before")).clipPath,
+    document.querySelector(".verdict").textContent]) }</script>"""
     (replayed / "probe.html").write_text((replayed / "r.html").read_text() + probe)
     flags = "--headless --disable-gpu --no-first-run --disable-background-networking "
     flags += "--disable-component-update --disable-sync"
