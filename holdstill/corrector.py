@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import logging
+import threading
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -38,6 +40,7 @@ class Corrector:
 
     def __init__(self, settings: Settings) -> None:
         self.settings, self.device = settings, choose_device(settings.device)
+        self._crowded, self._turn = threading.Event(), threading.Lock()
         network = _load_network(settings)
         self._networks = (
             {device: copy.deepcopy(network).to(device) for device in {self.device, _CPU}} if network else {}
@@ -81,12 +84,16 @@ class Corrector:
         return replace(result, seconds=time.perf_counter() - started)
 
     def _with_fallback(self, work: Callable[[torch.device], _Outcome]) -> tuple[_Outcome, bool]:
+        """When the GPU is full, slices take it in turn from then on; one that does not fit alone goes to the CPU."""
         with torch.no_grad():
-            try:
-                return work(self.device), False
-            except torch.cuda.OutOfMemoryError:
-                _log.warning("the GPU is out of memory; this slice goes to the CPU")
-            torch.cuda.empty_cache()
+            for alone in (True,) if self._crowded.is_set() else (False, True):
+                try:
+                    with self._turn if alone else contextlib.nullcontext():
+                        return work(self.device), False
+                except torch.cuda.OutOfMemoryError:
+                    _log.warning("the GPU is out of memory; %s", "using the CPU" if alone else "one slice at a time")
+                self._crowded.set()
+                torch.cuda.empty_cache()
             return work(_CPU), True
 
     def _correct(self, data: SliceData, arc_image: np.ndarray, device: torch.device) -> SliceResult:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import torch
 from pydantic import BaseModel, ConfigDict, Field
 from torch import Tensor, nn
@@ -70,7 +72,7 @@ class PaperNetwork(nn.Module):
         n_motion, n_code = (3 * config.n_shots, config.n_code) if config.motion_input else (0, 0)
         widths = [n_motion, *[config.n_hidden] * 5, n_code] if config.motion_input else []
         self.hypernetwork = nn.Sequential(
-            *(layer for pair in zip(widths, widths[1:], strict=False) for layer in (nn.Linear(*pair), nn.ReLU()))  # noqa: RUF007
+            *(layer for pair in pairwise(widths) for layer in (nn.Linear(*pair), nn.ReLU()))
         )
         n_channels, n_features = 2 * config.n_coils, config.n_features
         # As published, the k-space stem is driven by the raw motion and the image stem by its code.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -52,7 +53,7 @@ def fill(
 def _patterns(measured: set[int], reference: set[int], n_rows: int) -> dict[tuple[int, ...], list[int]]:
     """The missing rows, grouped by the offsets of the measured rows that predict them."""
     ordered = sorted(measured)
-    gaps = list(zip(ordered, ordered[1:], strict=False))  # noqa: RUF007 (the list is used twice)
+    gaps = list(pairwise(ordered))
     spacing = sorted(above - below for below, above in gaps)[len(gaps) * 3 // 4] if gaps else 1
     # Rows beyond the last measured one are filled only as far as the regular pattern would have reached.
     gaps += [(max(ordered[0] - spacing, -1), ordered[0]), (ordered[-1], min(ordered[-1] + spacing, n_rows))]

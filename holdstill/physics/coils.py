@@ -33,6 +33,8 @@ class VirtualCoils:
         Real (phase, read), coarse: the sum of squares over the file's own coils, divided by `unit` squared.
     coil_energy
         Real (coil, phase, read): the same for each virtual coil.
+    discarded_energy
+        Of a whitened line, on average, in the coils that were not kept.
     """
 
     lines: Tensor
@@ -43,6 +45,7 @@ class VirtualCoils:
     raw_energy: Tensor
     coil_energy: Tensor
     unit: float
+    discarded_energy: float
 
     def to_raw_units(self, magnitude: Tensor, n_coils: int, grid: Grid, output: Grid) -> np.ndarray:
         """Give an image on `output`, combined from the first `n_coils`, the scale and shading of the raw coils.
@@ -70,9 +73,9 @@ def virtual_coils(data: SliceData, n_coils: int, device: torch.device) -> Virtua
     # Compress for the anatomy's detail, not for the few huge samples at the very centre.
     columns = torch.tensordot(whitening, resize(lines, (min(lines.shape[-1], 96),)), 1).flatten(1)
     columns = columns * (power(columns).sum(0) + 30 * len(columns)).rsqrt()
-    directions = torch.linalg.eigh((columns @ columns.mH).to(torch.complex128))[1].flip(1)[:, :n_coils]
-    mixing = directions.mH.to(torch.complex64) @ whitening
-    unmixing = torch.linalg.pinv(whitening) @ directions.to(torch.complex64)
+    basis = torch.linalg.eigh((columns @ columns.mH).to(torch.complex128))[1].flip(1).to(torch.complex64)
+    mixing = basis[:, :n_coils].mH @ whitening
+    unmixing = torch.linalg.pinv(whitening) @ basis[:, :n_coils]
 
     calibration = None
     if data.calibration is not None:
@@ -82,7 +85,9 @@ def virtual_coils(data: SliceData, n_coils: int, device: torch.device) -> Virtua
         centre = resize(average_rows(reference, reference_rows, data.grid.matrix[0])[0], window.shape) * window
     images = to_image(centre)
     energies = power(images).sum(0), power(torch.tensordot(mixing, images, 1))
-    return VirtualCoils(torch.tensordot(mixing, lines, 1), rows, calibration, mixing, unmixing, *energies, unit)
+    kept = torch.tensordot(mixing, lines, 1)
+    discarded = float(power(torch.tensordot(basis[:, n_coils:].mH @ whitening, lines, 1)).sum()) / len(rows)
+    return VirtualCoils(kept, rows, calibration, mixing, unmixing, *energies, unit, discarded)
 
 
 def _centre_window(grid: Grid, device: torch.device) -> Tensor:

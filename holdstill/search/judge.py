@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import median
 
 import torch
 from torch import Tensor
 
 from holdstill.data import Shot, Status
+from holdstill.physics.fourier import power
 from holdstill.search.problem import Estimate, Problem, View
 from holdstill.settings import Settings
 
 _STILL = 0.12  # mm and deg
+_SLIGHT = 0.5
 _MOST_LEFT_OUT = 0.2  # share of the lines
 SURE_DEVIATION = 0.15  # mm and deg: 0.5 is then more than three deviations
 
@@ -55,6 +57,16 @@ def is_still(poses: Tensor) -> bool:
 def is_still_but_unusual(poses: Tensor, misfits: list[float], reject_misfit: float) -> bool:
     """Whether the model fails all shots alike without moving any, as it does when the head folds over."""
     return bool(poses.abs().max() < 2 * _STILL) and max(misfits) < min(1.5 * min(misfits), 2 * reject_misfit)
+
+
+def is_lost_in_model_error(view: View, estimate: Estimate) -> bool:
+    """Whether a slight motion changes the data less than the model misses anyway. ARC is then the better image."""
+    if estimate.poses.abs().max() > _SLIGHT:
+        return False
+    view, unmoved = view.within_grid(estimate), replace(estimate, poses=torch.zeros_like(estimate.poses))
+    residual = view.residual(estimate)
+    unexplained = power(residual).sum() - view.measured.sum() * residual.shape[1]
+    return bool(power(residual - view.residual(unmoved)).sum() < unexplained)
 
 
 def hides_motion(view: View, record: Record) -> bool:
@@ -102,6 +114,8 @@ def remarks(record: Record) -> str:
     parts = [f"left out, as no rigid motion explains it: {_listed(record.spoiled)}"] if record.spoiled else []
     parts += [f"left out, as no pose was found, so fine detail is missing: {_listed(unplaced)}"] if unplaced else []
     parts += [f"spikes were removed from {_listed(record.spiky)}"] if record.spiky else []
+    if unsure := [shot for shot in record.used if shot not in record.sure]:
+        parts.append(f"the data do not pin down the pose of {_listed(unsure)}")
     return "; ".join(parts)
 
 

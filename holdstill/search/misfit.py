@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import torch
 from torch import Tensor
 
 from holdstill.physics.fourier import power
@@ -34,7 +33,8 @@ def fine_misfits(view: View, estimate: Estimate) -> list[float]:
     return shot_misfits(view, view.residual(estimate), FINE_ERROR).tolist()
 
 
-def residual_fraction(view: View, estimate: Estimate) -> float:
-    """The paper's data-consistency loss over the measured energy."""
+def residual_fraction(view: View, estimate: Estimate, discarded_energy: float) -> float:
+    """The paper's data-consistency loss over the measured energy. What compression discarded counts as unexplained."""
     residual = view.within_grid(estimate).residual(estimate)
-    return float(power(residual).sum() / power(view.data).sum().clamp(min=torch.finfo(torch.float32).tiny))
+    discarded = discarded_energy * len(view.data)
+    return (float(power(residual).sum()) + discarded) / (float(power(view.data).sum()) + discarded)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -23,7 +24,8 @@ from holdstill.settings import Settings
 _FINE_MM = 2.0
 _SAME_POSE = 0.09  # mm and deg within which successive shots are fitted as one
 _MOST_ROUNDS = 4
-_MOST_REFINEMENTS, _LOOSE = 5, 0.1
+_MOST_REFINEMENTS = 5
+_LOOSE = 0.1  # a deviation, in mm or deg, that is worth the network's help
 
 
 def search(problem: Problem, mend: Mender, settings: Settings) -> Finding:
@@ -37,50 +39,63 @@ def search(problem: Problem, mend: Mender, settings: Settings) -> Finding:
         reason = judge.band_objection(problem.view(MIDDLE_MM).only(record.used), estimate)
     if reason or start.unusual:
         solved = fit_image(whole.only(record.used), estimate, 4)[0]
-        return _finding(whole, solved, record, "rejected" if reason else "still", reason)
+        return _finding(problem, solved, record, "rejected" if reason else "still", reason)
 
-    view = problem.view(MIDDLE_MM).only(record.used)
-    if not judge.is_still(estimate.poses):
-        # Motion that neighbouring lines share is the slowest to converge, and more poses have more such modes.
-        n_poses = len({estimate.groups[shot] for shot in record.used})
-        estimate = converge(view, estimate, tolerance=0.06, most_steps=4, n_iterations=min(10 + 6 * n_poses, 150))
-        view = problem.view(_FINE_MM).only(record.used)
-        estimate = converge(view, fit_image(view, estimate, 6)[0], tolerance=0.1, most_steps=3, n_iterations=12)
-        estimate = inherit(seen_from(problem.centre_shot, view, estimate), record.used)
-    deviations = pose_deviations(view, estimate, problem.centre_shot).tolist()
+    estimate, deviations = _polish(problem, estimate, record.used)
     record.sure = {shot for shot in record.used if deviations[shot] < judge.SURE_DEVIATION}
     solved, mended = _place_periphery(whole, estimate, mend, record)
 
     misfits = fine_misfits(whole, solved)
     left_out = record.leave_out_worst(misfits, settings.reject_misfit)
-    if judge.is_still(solved.poses) and not (record.spoiled or record.spiky or judge.hides_motion(whole, record)):
+    still = judge.is_still(solved.poses) or judge.is_lost_in_model_error(whole.only(record.used), solved)
+    if still and not (record.spoiled or record.spiky or judge.hides_motion(whole, record)):
         record.used = list(range(whole.n_shots))  # as they are in the ARC image
-        return _finding(whole, solved, record, "still", "")
+        return _finding(problem, solved, record, "still", "")
     view = whole.only(record.used)
     if left_out or judge.is_still(solved.poses):
         solved, mended = reconstruct(view, replace(solved, image=estimate.image), mend)
         misfits = fine_misfits(whole, solved)
     record.misfits = [max(pair) for pair in zip(record.misfits, misfits, strict=True)]
     if reason := judge.objection(problem, record, settings):
-        return _finding(whole, solved, record, "rejected", reason)
+        return _finding(problem, solved, record, "rejected", reason)
 
-    # The data alone leave these poses loose, and the network knows what a head looks like.
-    for _ in range(_MOST_REFINEMENTS if max(deviations[shot] for shot in start.shots) > _LOOSE else 0):
-        moved = seen_from(problem.centre_shot, view, hold_to_data(view, mended(), poses=True))
-        if (moved.poses - solved.poses)[record.used].abs().max() < 0.02:
-            break
-        solved, mended = reconstruct(view, moved, mend)
+    if max(deviations[shot] for shot in start.shots) > _LOOSE:
+        solved, mended = _through_the_network(view, (solved, mended), mend, problem.centre_shot)
     final = hold_to_data(view, mended(), poses=False)
-    finding, limit = _finding(whole, final, record, "corrected", judge.remarks(record)), settings.reject_fraction
+    finding, limit = _finding(problem, final, record, "corrected", judge.remarks(record)), settings.reject_fraction
     if limit is not None and finding.residual_fraction > limit:
         return replace(finding, status="rejected", reason=judge.too_much_residual(finding.residual_fraction, limit))
     return replace(finding, image=_within_measured_band(view, problem.on_raw_scale(final)))
 
 
+def _polish(problem: Problem, estimate: Estimate, shots: list[int]) -> tuple[Estimate, list[float]]:
+    """The poses as exactly as the data alone give them, and their `pose_deviations`."""
+    view = problem.view(MIDDLE_MM).only(shots)
+    if not judge.is_still(estimate.poses):
+        # Motion that neighbouring lines share is the slowest to converge, and more poses have more such modes.
+        n_poses = len({estimate.groups[shot] for shot in shots})
+        estimate = converge(view, estimate, tolerance=0.06, most_steps=4, n_iterations=min(10 + 6 * n_poses, 150))
+        view = problem.view(_FINE_MM).only(shots)
+        estimate = converge(view, fit_image(view, estimate, 6)[0], tolerance=0.1, most_steps=3, n_iterations=12)
+        estimate = inherit(seen_from(problem.centre_shot, view, estimate), shots)
+    return estimate, pose_deviations(view, estimate, problem.centre_shot).tolist()
+
+
+def _through_the_network(view: View, current: Reconstruction, mend: Mender, centre_shot: int) -> Reconstruction:
+    """Descend the paper's Eq. 7. Where the data leave poses loose, the network knows what a head looks like."""
+    for _ in range(_MOST_REFINEMENTS):
+        solved, mended = current
+        moved = seen_from(centre_shot, view, hold_to_data(view, mended(), poses=True))
+        if (moved.poses - solved.poses)[view.shots].abs().max() < 0.02:
+            break
+        current = reconstruct(view, moved, mend)
+    return current
+
+
 def _merged(estimate: Estimate, shots: list[int]) -> Estimate:
     """Shots of one pose are fitted as one, which is faster and pools their evidence."""
     groups, poses, members = list(estimate.groups), estimate.poses.cpu().clone(), {shots[0]: [shots[0]]}
-    for previous, shot in zip(shots, shots[1:], strict=False):  # noqa: RUF007
+    for previous, shot in pairwise(shots):
         leader = groups[previous]
         groups[shot] = leader if (poses[shot] - poses[members[leader]].mean(0)).abs().max() < _SAME_POSE else shot
         members.setdefault(groups[shot], []).append(shot)
@@ -117,9 +132,8 @@ def _place_periphery(whole: View, estimate: Estimate, mend: Mender, record: judg
     return reconstruct(whole.only(record.used), estimate, mend, rough=judge.is_still(estimate.poses))
 
 
-def _finding(whole: View, estimate: Estimate, record: judge.Record, status: Status, reason: str) -> Finding:
-    view = whole.only(record.used)
-    fraction = residual_fraction(view, estimate)
+def _finding(problem: Problem, estimate: Estimate, record: judge.Record, status: Status, reason: str) -> Finding:
+    fraction = residual_fraction(problem.view().only(record.used), estimate, problem.discarded_energy)
     trusted = record.sure - set(record.spoiled) if status != "rejected" else set()
     poses = estimate.poses.double().round(decimals=4).add(0).tolist()  # adding 0 turns -0.0 into 0.0
     shots = tuple(

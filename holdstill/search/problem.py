@@ -148,6 +148,7 @@ class Problem:
         echoes = places_in_train(data.shots) if data.echoes is None else data.echoes
         self.echo_basis = self.lines.new_tensor(_echo_basis(echoes, offsets, centre_line))
         self._radii, self._log_energies = self._radial_spectrum(radii)
+        self.discarded_energy = coils.discarded_energy
         self._calibration, self._unmixing = coils.calibration, torch.linalg.qr(coils.unmixing).R
         self._views: dict[float | None, View] = {}
 

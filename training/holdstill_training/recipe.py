@@ -104,7 +104,9 @@ def load_recipe(name_or_path: str) -> Recipe:
         lines = content.decode("utf-16" if wide else "utf-8-sig", errors="replace").splitlines()
         return parse_recipe(tomllib.loads("\n".join(lines)))
     except ValidationError as error:
-        faults = (f"{'.'.join(map(str, fault['loc'][1:])) or 'task'}: {fault['msg']}" for fault in error.errors())
+        if error.errors()[0]["type"].startswith("union_tag"):
+            raise InputError(f'recipe {path}: task must be "hybrid" or "paper"') from None
+        faults = (f"{'.'.join(map(str, fault['loc'][1:]))}: {fault['msg']}" for fault in error.errors())
         raise InputError(f"recipe {path}: {'; '.join(faults)}") from None
     except (tomllib.TOMLDecodeError, OSError) as error:
         raise InputError(f"recipe {path} cannot be read as TOML: {error}") from None

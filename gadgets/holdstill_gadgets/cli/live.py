@@ -15,6 +15,7 @@ from holdstill.atomic import replacing
 from holdstill.errors import InputError
 from holdstill.export.images import write_images
 from holdstill.export.outputs import protect_raw_data
+from holdstill.raw.header import parse_xml
 from holdstill.raw.scan import open_scan
 from holdstill_gadgets.cli.options import Group, RawFile, with_settings
 from holdstill_gadgets.client import send_scan
@@ -59,9 +60,11 @@ def send(
     local = Path(chain).is_file()
     if not local and Path(chain).name != chain:
         raise InputError(f"chain file not found: {chain}")
+    wanted = Path(chain).read_bytes() if local else chain
+    if isinstance(wanted, bytes):
+        parse_xml(wanted, f"the chain {chain}")
     with open_scan(source, group) as scan:
         protect_raw_data(output)
-        wanted = Path(chain).read_bytes() if local else chain
         images = send_scan(scan, (host, port), wanted, timeout_seconds, lambda text: typer.echo(text, err=True))
         with replacing(output) as temporary:
             n_images = write_images(temporary, scan.header, images)

@@ -63,7 +63,7 @@ def demo(
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder for the results.")] = Path(
         "holdstill-demo"
     ),
-    seed: Seed = 1,
+    seed: Seed = 2,
 ) -> None:
     """Simulate a moving scan, correct it, and compare the poses found with the true ones."""
     from holdstill.export.images import white_level
