@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import fft
 
-from holdstill.data import Calibration, SliceData, places_in_train
+from holdstill.data import Calibration, Grid, SliceData, places_in_train
 from holdstill.errors import InputError
 from holdstill.raw.kinds import usual
 from holdstill.raw.layout import flagged
@@ -137,8 +139,11 @@ def _calibration(scan: RawScan, image: ImagePlan, n_coils: int) -> Calibration |
     if not len(heads):
         return None
     own = scan.header.encoding(usual(heads["encoding_space_ref"])).encoded
-    if not np.allclose(own.fov_mm, image.encoding.encoded.fov_mm, rtol=0.02):
+    phase_ratio, read_ratio = np.divide(own.fov_mm, image.encoding.encoded.fov_mm)
+    n_columns = round(placement.wide.matrix[1] * read_ratio)  # its readout oversampling may differ
+    if abs(phase_ratio - 1) > 0.02 or not placement.grid.matrix[1] <= n_columns <= 4 * placement.wide.matrix[1]:
         return None  # kernels hold only for the spacing of samples that they were fitted on
+    placement = replace(placement, wide=Grid((placement.wide.matrix[0], n_columns), own.fov_mm))
     lines, measured, spoiled = _read(scan, image.calibration, placement, n_coils, placement.centres(heads))
     if spoiled.all() or not measured.any():
         return None

@@ -8,7 +8,7 @@ import numpy as np
 
 from holdstill.settings import Settings
 
-_TICKS_PER_DAY = 34_560_000
+_TICKS_PER_DAY = (34_560_000, 86_400_000)  # of 2.5 ms and of 1 ms
 _PAUSE = 5  # a step of this many echo spacings starts a train
 
 
@@ -106,8 +106,9 @@ def _missing_setting(settings: Settings, by_line: bool) -> str:
 def _ticks(heads: np.ndarray) -> np.ndarray | None:
     """Time stamps that run on past midnight; None when they do not resolve single echoes."""
     ticks = heads["acquisition_time_stamp"].astype(np.int64)
-    if ticks.max() < _TICKS_PER_DAY and np.ptp(ticks) > _TICKS_PER_DAY // 2:
-        ticks = np.where(ticks < _TICKS_PER_DAY // 2, ticks + _TICKS_PER_DAY, ticks)
+    day = next((each for each in _TICKS_PER_DAY if ticks.max() < each), None)
+    if day and np.ptp(ticks) > day // 2:
+        ticks = np.where(ticks < day // 2, ticks + day, ticks)
     return ticks if len(ticks) > 1 and len(np.unique(ticks)) > 0.9 * len(ticks) else None
 
 

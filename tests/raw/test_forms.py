@@ -212,10 +212,14 @@ def test_separate_calibration_stays_out_of_the_image(raw, own_encoding):
     raw.replace("embedded", "separate")
     if own_encoding:
         raw.replace("<encoding>.*</encoding>", r"\g<0>\g<0>")
+        oversample(raw)  # the image lines only
         heads["encoding_space_ref"], heads["idx"]["kspace_encode_step_1"] = 1, heads["idx"]["kspace_encode_step_1"] - 20
     raw.insert(0, heads, samples, "IS_PARALLEL_CALIBRATION")
     data = raw.first()
     assert sorted(data.rows) == list(range(0, 64, 2))
+    np.testing.assert_array_equal(
+        data.calibration.lines[:, 0, 20:60], samples[np.argmin(heads["idx"]["kspace_encode_step_1"])]
+    )
     assert (len(data.calibration.rows), abs(data.calibration.rows.min() - 20) <= 1) == (24, True)
 
 

@@ -48,9 +48,10 @@ def test_segment_as_the_echo_index(raw):
     assert_true_shots(raw.plan(), "echo-index")
 
 
-def test_midnight(raw):
+@pytest.mark.parametrize("day", [34_560_000, 86_400_000])
+def test_midnight(raw, day):
     stamps = raw.heads["acquisition_time_stamp"].astype(int)
-    raw.heads["acquisition_time_stamp"] = (stamps - stamps[raw.lines[30]]) % 34_560_000
+    raw.heads["acquisition_time_stamp"] = (stamps - stamps[raw.lines[30]]) % day
     assert_true_shots(raw.plan(), "time")
 
 
