@@ -138,5 +138,8 @@ def _combined(data: SliceData, device: torch.device, *, fill: bool) -> np.ndarra
         if fill
         else arc.average_rows(coils.lines, coils.rows, n_rows)[0]
     )
-    magnitude = root_sum_of_squares(regrid(kspace, data.grid, data.output))
+    squares = root_sum_of_squares(regrid(kspace, data.grid, data.output)).square()
+    # Every coil adds its noise to a sum of squares, which lifts dark tissue. The measured rows' share of that is known.
+    floor = (len(kspace) - 1) * float((1 / np.unique(data.rows, return_counts=True)[1]).sum()) / n_rows
+    magnitude = torch.maximum(squares - floor, squares / 2).sqrt()
     return coils.to_raw_units(magnitude, _ARC_COILS, data.grid, data.output)

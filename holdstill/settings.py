@@ -29,7 +29,7 @@ class Settings(BaseModel):
     )
     shots_from: ShotEvidence = Field(default="auto", description="The evidence that tells the shots apart.")
     virtual_coils: int = Field(default=12, ge=2, le=128, description="Most virtual coils that the search keeps.")
-    tv_weight: float = Field(default=0.2, ge=0, description="Total variation of method physics, in units of the noise.")
+    tv_weight: float = Field(default=0.1, ge=0, description="Total variation of method physics, in units of the noise.")
     reject_misfit: float = Field(
         default=1.5, gt=1, description="A shot is unexplained above this ratio of its residual to the expected one."
     )

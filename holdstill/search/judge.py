@@ -15,6 +15,7 @@ from holdstill.settings import Settings
 
 _STILL = 0.12  # mm and deg
 _SLIGHT = 0.5
+_AUDIBLE = 0.5  # a sample's signal energy, over all coils, against one coil's noise
 _MOST_LEFT_OUT = 0.2  # share of the lines
 SURE_DEVIATION = 0.15  # mm and deg: 0.5 is then more than three deviations
 
@@ -69,10 +70,11 @@ def is_lost_in_model_error(view: View, estimate: Estimate) -> bool:
     return bool(power(residual - view.residual(unmoved)).sum() < unexplained)
 
 
-def hides_motion(view: View, record: Record) -> bool:
-    """Whether a shot with signal in it failed to match the others' pose. One that holds only noise cannot matter."""
-    excess = view.by_shot(view.energy * view.measured) * view.data.shape[1] / view.by_shot(view.measured).clamp(min=1)
-    return any(each > 0.5 for shot, each in enumerate(excess.tolist()) if shot not in record.used)
+def hidden_motion(view: View, record: Record) -> str:
+    """Names the shots with signal in them that do not match the others' pose. Mere noise cannot matter."""
+    signal = view.by_shot(view.energy * view.measured) * view.data.shape[1] / view.by_shot(view.measured).clamp(min=1)
+    shots = [shot for shot, each in enumerate(signal.tolist()) if shot not in record.used and each > _AUDIBLE]
+    return f"the head seems to have moved in {_listed(shots)}, and no pose was found" if shots else ""
 
 
 def objection(problem: Problem, record: Record, settings: Settings) -> str:

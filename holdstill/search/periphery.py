@@ -19,6 +19,7 @@ _REACH = (13.0, 13.0, 13.0)  # from the neighbouring shot's pose, in mm and deg
 _STEPS = (0.4, 0.25, 0.33)
 _JUMP = 14.0  # log odds against a new pose: about the logarithm of the number of distinct candidates
 _MATCH = 3.0  # deviations that show a shot to fit the pose of its neighbour
+_NOISE_LIMITED = 6.0
 _SURE_MATCH, _SURE_MARGIN = 5.0, 9.0
 
 
@@ -30,10 +31,12 @@ class Placing:
     leader: int
     match: float
     margin: float
+    moved: bool = False
 
     @property
     def usable(self) -> bool:
-        return self.match > _MATCH
+        """A wrong pose does more harm than a missing shot, so a new pose must be beyond doubt."""
+        return self.reliable if self.moved else self.match > _MATCH
 
     @property
     def reliable(self) -> bool:
@@ -72,7 +75,9 @@ def _place_run(view: View, predicted: Estimate, anchor: int, run: list[int]) -> 
             fine = Candidates.around(pose, (0.4, 0.3, 0.35), (0.04, 0.03, 0.05))
             pose = fine.pose(int(correlate(view, predicted.image, spectra[places].sum(0, keepdim=True), fine).argmax()))
             leader = run[places[0]]
-        placings |= {run[place]: Placing(pose, leader, *path[place][1:]) for place in places}
+        placings |= {
+            run[place]: Placing(pose, leader, path[place][1], path[place][2], leader in run) for place in places
+        }
     return placings
 
 
@@ -82,6 +87,8 @@ def _best_path(scores: Tensor, candidates: Candidates) -> list[tuple[Tensor, flo
     The path starts at the middle candidate. Shots that share a pose pool their evidence.
     """
     evidence = (scores.clamp(min=0).square() / 2).flatten(1)
+    # Above the noise it is the prediction's own error that limits the odds, and that grows with the signal.
+    evidence /= (scores.flatten(1).amax(1, keepdim=True) / _NOISE_LIMITED).clamp(min=1)
     past = torch.full_like(evidence[0], -_JUMP)
     past[len(past) // 2] = 0
     totals = []

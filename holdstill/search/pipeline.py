@@ -48,7 +48,9 @@ def search(problem: Problem, mend: Mender, settings: Settings) -> Finding:
     misfits = fine_misfits(whole, solved)
     left_out = record.leave_out_worst(misfits, settings.reject_misfit)
     still = judge.is_still(solved.poses) or judge.is_lost_in_model_error(whole.only(record.used), solved)
-    if still and not (record.spoiled or record.spiky or judge.hides_motion(whole, record)):
+    if still and not (record.spoiled or record.spiky):
+        if reason := judge.hidden_motion(whole, record):
+            return _finding(problem, solved, record, "rejected", reason)
         record.used = list(range(whole.n_shots))  # as they are in the ARC image
         return _finding(problem, solved, record, "still", "")
     view = whole.only(record.used)
