@@ -12,6 +12,7 @@ from holdstill.data import Shot, Status
 from holdstill.physics.fourier import centred, to_image, to_kspace
 from holdstill.search import judge
 from holdstill.search.certainty import pose_deviations
+from holdstill.search.gauge import settle_gauge
 from holdstill.search.joint import converge, fit_image, seen_from
 from holdstill.search.judge import Finding
 from holdstill.search.mending import Mender, Reconstruction, hold_to_data, reconstruct
@@ -76,9 +77,12 @@ def _polish(problem: Problem, estimate: Estimate, shots: list[int]) -> tuple[Est
     if not judge.is_still(estimate.poses):
         # Motion that neighbouring lines share is the slowest to converge, and more poses have more such modes.
         n_poses = len({estimate.groups[shot] for shot in shots})
+        estimate = settle_gauge(view, estimate) if n_poses > 2 else estimate  # with two poses it gains under 0.1 dB
         estimate = converge(view, estimate, tolerance=0.06, most_steps=4, n_iterations=min(10 + 6 * n_poses, 150))
         view = problem.view(_FINE_MM).only(shots)
-        estimate = converge(view, fit_image(view, estimate, 6)[0], tolerance=0.1, most_steps=3, n_iterations=12)
+        estimate = converge(
+            view, fit_image(view, estimate, 6)[0], tolerance=0.1, most_steps=3, n_iterations=min(8 + 2 * n_poses, 30)
+        )
         estimate = inherit(seen_from(problem.centre_shot, view, estimate), shots)
     return estimate, pose_deviations(view, estimate, problem.centre_shot).tolist()
 
