@@ -9,6 +9,7 @@ import argparse
 import cProfile
 import os
 import pstats
+import re
 import socket
 import subprocess
 import sys
@@ -63,19 +64,21 @@ def repeated(scan: RawScan, n_slices: int) -> RawScan:
     return RawScan(header, heads, lambda indices: scan.samples(sources[indices]))
 
 
-def wait(process: subprocess.Popen[str]) -> float:
-    """The peak memory of a child, in GB, once it has ended well."""
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = status
-    if status:
-        raise RuntimeError(f"{process.args!r} failed")
-    return usage.ru_maxrss / 1e6
+def peak_memory_gb(process: subprocess.Popen[str]) -> float:
+    """So far, on Linux; zero once it has ended. The figure that `wait4` gives would include this parent's."""
+    found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
+    return int(found[1]) * 1024 / 1e9 if found else 0.0
 
 
 def replay(name: str, source: Path, n_slices: int, method: str = "hybrid") -> None:
     started = time.perf_counter()
     command = [HOLDSTILL, "replay", str(source), "-o", str(source.with_suffix(".out")), "--method", method]
-    peak_gb = wait(subprocess.Popen(command, stdout=subprocess.DEVNULL, text=True))
+    process, peak_gb = subprocess.Popen(command, stdout=subprocess.DEVNULL, text=True), 0.0
+    while process.poll() is None:
+        peak_gb = max(peak_gb, peak_memory_gb(process))
+        time.sleep(0.05)
+    if process.returncode:
+        raise RuntimeError(f"{command} failed")
     seconds = (time.perf_counter() - started) / n_slices
     print(f"{name}, {n_slices} slices, {method}: {seconds:.2f} s a slice, {peak_gb:.2f} GB")
 
@@ -119,17 +122,18 @@ def live(scan: RawScan) -> None:
             sent = time.perf_counter()
             wire.send(Kind.CLOSE)
             arrivals = [time.perf_counter() - sent for _ in iter(lambda: wire.read().kind, Kind.CLOSE)]
+        peak_gb = peak_memory_gb(server)
     finally:
         server.terminate()
+        server.wait()
     raw_gb = sum(each.nbytes for each in samples) / 1e9
     print(f"live, {len(arrivals) // 2} slices: first image after {arrivals[0]:.2f} s, last after {arrivals[-1]:.0f} s")
-    print(f"the server's peak: {wait(server):.2f} GB, with {raw_gb:.2f} GB of raw data")
+    print(f"the server's peak: {peak_gb:.2f} GB, with {raw_gb:.2f} GB of raw data")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["whole", "stages", "live", "scale"])
-    parser.add_argument("--scale-method", default="hybrid", help="arc shows the cost of reading and writing sooner")
     options = parser.parse_args()
     keep_freed_memory()
     moving = simulate_scan(Protocol(), 4, "step", 10.0, 2)[0]
@@ -147,7 +151,7 @@ def main() -> None:
             live(repeated(moving, 30))
         for n_slices in (30, 300) if "scale" in options.parts else ():
             repeated(moving, n_slices).save(source)
-            replay("moving", source, n_slices, options.scale_method)
+            replay("moving", source, n_slices)
 
 
 if __name__ == "__main__":
