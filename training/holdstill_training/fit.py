@@ -19,6 +19,7 @@ from holdstill.networks.weights import Network, build_network, save_network
 from holdstill_training.checkpoint import Progress, load_checkpoint, save_checkpoint
 from holdstill_training.curves import save_curves
 from holdstill_training.optimiser import Optimiser
+from holdstill_training.precision import InBfloat16, has_native_bfloat16
 from holdstill_training.recipe import Fit, Recipe
 from holdstill_training.store import Examples
 from holdstill_training.tasks import task_for
@@ -38,7 +39,8 @@ def fit(recipe: Recipe, prepared: Path, run: Path, device: torch.device, report:
         model: torch.nn.Module = network
         if n_processes > 1:  # the paper's last layer has an image branch that nothing reads
             model = torch.nn.parallel.DistributedDataParallel(network, find_unused_parameters=recipe.task == "paper")
-        mixed_precision = device.type == "cuda" and torch.cuda.is_bf16_supported()
+        if recipe.fit.precision == "auto" and has_native_bfloat16(device):
+            model = InBfloat16(model)
 
         while progress.step < recipe.fit.steps:
             started, losses = time.process_time(), []
@@ -48,8 +50,7 @@ def fit(recipe: Recipe, prepared: Path, run: Path, device: torch.device, report:
                 share = {
                     name: value[rank::n_processes] for name, value in _batch(training, recipe, step, device).items()
                 }
-                with torch.autocast(device.type, torch.bfloat16, enabled=mixed_precision):
-                    loss = task.loss(model, share)
+                loss = task.loss(model, share)
                 loss.backward()
                 torch.nn.utils.clip_grad_norm_(model.parameters(), recipe.fit.clip_norm)
                 optimiser.advance(_learning_rate(recipe.fit, step))

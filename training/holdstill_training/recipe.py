@@ -45,6 +45,7 @@ class Fit(_Table):
     learning_rate: float = Field(default=1e-3, gt=0)
     schedule: Literal["cosine", "constant"] = "cosine"
     orthogonal_updates: bool = False
+    precision: Literal["auto", "float32"] = "auto"
     clip_norm: float = Field(default=1.0, gt=0)
     validation_batches: int = Field(default=16, ge=1)
     checkpoint_every: int = Field(default=500, ge=1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,8 +68,9 @@ class PaperTask:
         return [{"kspace": torch.view_as_real(scaled.kspace).half(), "poses": poses, "target": target}]
 
     def sample(self, example: dict[str, Tensor], rng: np.random.Generator) -> dict[str, Tensor]:
-        """One element of a batch."""
-        return example | {"kspace": torch.view_as_complex(example["kspace"].float())}
+        """One element of a batch, with a new phase."""
+        phase = cmath.rect(1, rng.uniform(0, 2 * cmath.pi))
+        return example | {"kspace": torch.view_as_complex(example["kspace"].float()) * phase}
 
     def loss(self, model: torch.nn.Module, batch: dict[str, Tensor]) -> Tensor:
         """1 - SSIM of the root-sum-of-squares image."""
