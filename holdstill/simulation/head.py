@@ -73,10 +73,15 @@ def phantom_head(rng: np.random.Generator, voxel_mm: float = 1.0) -> Volume:
 
 
 def add_ball(
-    voxels: np.ndarray, axes_mm: list[np.ndarray], centre_mm: np.ndarray, radius_mm: float, height: float
+    voxels: np.ndarray,
+    axes_mm: list[np.ndarray],
+    centre_mm: np.ndarray,
+    radius_mm: float,
+    height: float,
+    edge_mm: float | None = None,
 ) -> None:
-    """Brighten a ball of `voxels`, whose evenly spaced coordinates are `axes_mm`. Its edge is a voxel or two wide."""
-    edge_mm = 1.5 * max(float(axis[1] - axis[0]) for axis in axes_mm)
+    """Add to a ball of `voxels`, at the evenly spaced `axes_mm`. By default its edge spans 1.5 voxels."""
+    edge_mm = edge_mm or 1.5 * max(float(axis[1] - axis[0]) for axis in axes_mm)
     offsets = [axis - centre for axis, centre in zip(axes_mm, centre_mm, strict=True)]
     near = [np.flatnonzero(abs(each) < radius_mm + edge_mm) for each in offsets]
     squares = np.ix_(*(each[chosen] ** 2 for each, chosen in zip(offsets, near, strict=True)))

@@ -22,12 +22,13 @@ _POSE_SPACING_MM = 0.2  # inside a train, the head is drawn again each time it h
 
 @dataclass(frozen=True, eq=False)
 class CleanSlice:
-    """Lines (coil, line, read) in the order of their acquisition, and images (phase, read)."""
+    """Lines (coil, line, read) in the order of their acquisition, images (phase, read), and `truth`'s k-space."""
 
     lines: np.ndarray
     still_lines: np.ndarray
     truth: np.ndarray
     lesions: np.ndarray
+    kspace: np.ndarray | None
 
 
 class Sitting:
@@ -76,7 +77,7 @@ class Sitting:
         # An image is taken to show the head in the steady state, so its brightness does not depend on the TR.
         self._recovery = np.float32(1 - np.exp(-self.schedule.tr_s / T1_S) * physics.spin_history)
 
-    def read(self, number: int) -> CleanSlice:
+    def read(self, number: int, *, with_kspace: bool) -> CleanSlice:
         """The slice with this counter."""
         receiver, gains = self._receiver(number), self._train_gains[number]
         lines = [self._train(receiver, number, shot) * np.complex64(gain) for shot, gain in enumerate(gains)]
@@ -101,7 +102,7 @@ class Sitting:
             if abs(healthy - at_rest).max() > 1e-3:
                 lesions = truth - root_sum_of_squares(kspace(healthy))
         still_lines = still[:, rows] * line_gains.astype(np.complex64)[:, None]
-        return CleanSlice(np.concatenate(lines, axis=1), still_lines, truth, lesions)
+        return CleanSlice(np.concatenate(lines, axis=1), still_lines, truth, lesions, still if with_kspace else None)
 
     def _train(self, receiver: Receiver, number: int, shot: int) -> np.ndarray:
         rows, middle = self._trains[shot], self.poses[number, shot]

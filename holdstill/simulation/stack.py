@@ -38,6 +38,8 @@ class SimulatedStack:
     shots
         (slice, shot, 3) as (read_mm, phase_mm, rotation_deg): the part of each pose that lies in the slice's plane,
         from that of its centre shot.
+    kspaces
+        If asked for, each slice's complex (coil, phase, read) k-space, of which `truths` is the image.
     """
 
     scan: RawScan
@@ -46,6 +48,7 @@ class SimulatedStack:
     lesions: np.ndarray
     motion: list[dict[str, Any]]
     shots: np.ndarray
+    kspaces: list[np.ndarray]
 
 
 def simulate_stack(
@@ -57,6 +60,7 @@ def simulate_stack(
     *,
     physics: Physics | None = None,
     n_lesions: int = 0,
+    kspace: bool = False,
 ) -> SimulatedStack:
     """Scan `head`, by default a phantom, while it follows `trace`, or a trace of that kind drawn from the seed."""
     protocol.check_size()
@@ -67,7 +71,7 @@ def simulate_stack(
     if head is None:
         head = phantom_head(head_rng, float(np.clip(0.9 * min(protocol.grid.pixel_mm), 0.8, 2)))
     sitting = Sitting(protocol, layout, head, trace, physics, n_lesions, seed)
-    slices = [sitting.read(number) for number in range(layout.n_slices)]
+    slices = [sitting.read(number, with_kspace=kspace) for number in range(layout.n_slices)]
 
     mixer = draw_noise_mixer(protocol.n_coils, noise_rng)
     level = np.sqrt(protocol.noise_fraction * np.mean([np.mean(abs(each.still_lines) ** 2) for each in slices]))
@@ -84,6 +88,7 @@ def simulate_stack(
         np.array([each.lesions for each in slices]),
         _motion(sitting.middles_s, trace),
         _in_plane(sitting.poses, layout.offsets_mm(), protocol.centre_shot),
+        [each.kspace for each in slices if each.kspace is not None],
     )
 
 

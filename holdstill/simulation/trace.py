@@ -39,9 +39,13 @@ class Trace:
             raise InputError(f"the scale of the motion must be finite, not {factor}")
         return Trace(self.times_s, self.poses * factor)
 
+    def poses_at(self, times_s: np.ndarray) -> np.ndarray:
+        """(time, 6), as `poses`."""
+        return self._curve(np.clip(times_s, self.times_s[0], self.times_s[-1]))
+
     def at(self, times_s: np.ndarray) -> np.ndarray:
         """Matrices (..., 4, 4) that move the head's points, in mm (left, posterior, superior) from its middle."""
-        poses = self._curve(np.clip(np.ravel(times_s), self.times_s[0], self.times_s[-1]))
+        poses = self.poses_at(np.ravel(times_s))
         matrices = np.tile(np.eye(4), (len(poses), 1, 1))
         matrices[:, :3, :3] = Rotation.from_euler("xyz", poses[:, 3:] * _TO_PATIENT, degrees=True).as_matrix()
         matrices[:, :3, 3] = poses[:, :3] * _TO_PATIENT
