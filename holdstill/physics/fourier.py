@@ -30,6 +30,11 @@ def resize(array: Tensor, shape: Sequence[int]) -> Tensor:
     return torch.nn.functional.pad(array, padding)
 
 
+def refined(image: Tensor, matrix: tuple[int, int]) -> Tensor:
+    """(..., phase, read) with the same k-space on another matrix."""
+    return image if image.shape[-2:] == matrix else to_image(resize(to_kspace(image), matrix))
+
+
 def centred(n: int, device: torch.device) -> Tensor:
     """Float (n,): each index's distance from the centre."""
     return torch.arange(n, device=device, dtype=torch.float32) - n // 2

@@ -28,7 +28,7 @@ def phase_basis(n_rows: int, n_terms: int, device: torch.device) -> Tensor:
 
 
 def render(coefficients: Tensor, matrix: tuple[int, int]) -> Tensor:
-    """The maps (coil, phase, read) of coefficients (read term, phase term, coil)."""
+    """The maps (..., coil, phase, read) of coefficients (read term, ..., phase term, coil)."""
     along_read = torch.fft.fftshift(read_basis(matrix[1], coefficients.shape[0], coefficients.device), 0)
-    along_phase = torch.fft.fftshift(phase_basis(matrix[0], coefficients.shape[1], coefficients.device), 0)
-    return along_phase @ (coefficients.permute(2, 1, 0) @ along_read.T)
+    along_phase = torch.fft.fftshift(phase_basis(matrix[0], coefficients.shape[-2], coefficients.device), 0)
+    return along_phase @ (coefficients.movedim(0, -1).transpose(-3, -2) @ along_read.T)

@@ -32,14 +32,19 @@ class ShotOperator:
     maps
         Coefficients (read term, phase term, coil), as in `holdstill.physics.maps`; for a batch
         (read term, slice, phase term, coil).
+    slight
+        Whether the poses turn so little that `warp.is_slight`.
     """
 
-    def __init__(self, grid: Grid, offsets: Tensor, groups: Tensor, poses: Tensor, maps: Tensor) -> None:
+    def __init__(
+        self, grid: Grid, offsets: Tensor, groups: Tensor, poses: Tensor, maps: Tensor, *, slight: bool = False
+    ) -> None:
         n_rows, n_columns = self.matrix = grid.matrix
-        first, second, third = (phase.permute(2, 0, 1) for phase in shear_phases(poses, grid.matrix, grid.pixel_mm))
-        # The transforms below are unscaled, which is faster; all their factors stand here once.
-        first = first / (n_rows * n_columns * math.sqrt(n_rows * n_columns))
-        self._shears = first.contiguous(), second, third.contiguous()
+        *first, second, third = shear_phases(poses, grid.matrix, grid.pixel_mm, slight=slight)
+        # The transforms below are unscaled, which is faster; all their factors stand here once. Each shear lies in
+        # memory as the transform before it leaves its result.
+        self._first = first[0].mT.contiguous().mT / n_rows if first else None
+        self._second, self._third = second / (n_columns * math.sqrt(n_rows * n_columns)), _read_first(third)
 
         self._map_shape, n_taps = maps.shape, maps.shape[-2]
         taps = torch.arange(n_taps, device=poses.device) - n_taps // 2
@@ -59,31 +64,37 @@ class ShotOperator:
         """The moved image's rows of k-space around each line, as (read position * slice, line, tap)."""
         if image.shape != self.matrix:
             raise ValueError(f"the image is {tuple(image.shape)}, but the operator takes {self.matrix}")
-        return self.patches_of_each(torch.fft.ifftshift(image).T[:, None])
+        return self.patches_of_each(torch.fft.ifftshift(image)[None])
 
     def patches_of_each(self, images: Tensor) -> Tensor:
-        """`patches`, for an image for each pose: (read, group, phase), with the centre at index 0."""
-        moved = torch.fft.fft(images) * self._shears[0]
-        moved = torch.fft.fft(torch.fft.ifft(moved, norm="forward"), dim=0).mul_(self._shears[1])
-        moved = torch.fft.fft(torch.fft.ifft(moved, dim=0, norm="forward")).mul_(self._shears[2])
+        """`patches`, for an image for each pose: (group, phase, read), with the centre at index 0."""
+        moved = torch.fft.ifft(torch.fft.fft(self._first_shear(images)) * self._second, norm="forward")
+        moved = torch.fft.fft(_read_first(moved)).mul_(self._third)
         return moved.flatten(1).gather(1, self._sources).view(len(self.taps), -1, self.taps.shape[1])
+
+    def _first_shear(self, images: Tensor) -> Tensor:
+        if self._first is None:
+            return images
+        return torch.fft.ifft(self._first * torch.fft.fft(images, dim=1), dim=1, norm="forward")
 
     def image_of(self, profiles: Tensor) -> Tensor:
         """The adjoint of `patches` and the taps: (read position, line, coil) to (phase, read)."""
-        return torch.fft.fftshift(torch.fft.fft(self._moved_back(profiles).sum(1)).conj_physical_().T)
+        return torch.fft.fftshift(self._moved_back(profiles, summed=True)[0])
 
     def each_image_of(self, profiles: Tensor) -> Tensor:
         """The adjoint of `patches_of_each` and the taps."""
-        return torch.fft.fft(self._moved_back(profiles)).conj_physical_()
+        return self._moved_back(profiles, summed=False)
 
-    def _moved_back(self, profiles: Tensor) -> Tensor:
-        """The conjugate of each pose's image, as (read, group, ky): so the shears need no conjugated copies."""
+    def _moved_back(self, profiles: Tensor, *, summed: bool) -> Tensor:
+        """It works on the conjugate, so that the shears need no conjugated copies."""
         patches = torch.bmm(profiles.conj_physical(), self.taps.mT).view(self._sources.shape)
-        moved = torch.zeros_like(self._shears[2])
+        moved = torch.zeros_like(self._third)
         moved.flatten(1).scatter_add_(1, self._sources, patches)
-        moved = torch.fft.fft(moved.mul_(self._shears[2]))
-        moved = torch.fft.fft(torch.fft.ifft(moved, dim=0, norm="forward").mul_(self._shears[1]), dim=0)
-        return torch.fft.ifft(moved, norm="forward").mul_(self._shears[0])
+        moved = torch.fft.fft(moved.mul_(self._third)).permute(1, 2, 0)
+        moved, axis = torch.fft.ifft(moved, norm="forward").mul_(self._second), 2
+        if self._first is not None:
+            moved, axis = torch.fft.ifft(torch.fft.fft(moved), dim=1, norm="forward").mul_(self._first), 1
+        return torch.fft.fft(moved.sum(0, keepdim=True) if summed else moved, dim=axis).conj_physical_()
 
     def read_out(self, profiles: Tensor) -> Tensor:
         """(read position * slice, line, coil) to data."""
@@ -91,8 +102,7 @@ class ShotOperator:
 
     def profiles(self, data: Tensor) -> Tensor:
         """The adjoint of `read_out`."""
-        profiles = torch.fft.ifft(data, norm="forward").permute(2, 0, 1).contiguous()
-        return profiles.view(len(self.taps), -1, data.shape[1])
+        return _read_first(torch.fft.ifft(data, norm="forward")).view(len(self.taps), -1, data.shape[1])
 
     def to_taps(self, maps: Tensor) -> Tensor:
         """Coefficients to (read position * slice, tap, coil)."""
@@ -101,3 +111,8 @@ class ShotOperator:
     def from_taps(self, taps: Tensor) -> Tensor:
         """The adjoint of `to_taps`."""
         return (self._basis.mH @ taps.reshape(self.matrix[1], -1)).view(self._map_shape)
+
+
+def _read_first(array: Tensor) -> Tensor:
+    """A copy with the last of three axes in front. As one matrix, it is transposed twice as fast."""
+    return array.flatten(0, 1).T.contiguous().unflatten(1, array.shape[:2])

@@ -34,6 +34,17 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
     return torch.vdot(left.flatten(), right.flatten()).real
 
 
+def positive_inverse(matrices: Tensor) -> Tensor:
+    """The inverses of positive definite (..., n, n)."""
+    factors = torch.linalg.cholesky_ex(matrices).L
+    if matrices.device.type == "cpu":
+        return torch.cholesky_inverse(factors)
+    # On a GPU, that would wait to check for errors.
+    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    halves = torch.linalg.solve_triangular(factors, identity, upper=False)
+    return halves.mH @ halves
+
+
 class BlockTridiagonal:
     """Solves a positive definite block tridiagonal system by cyclic reduction: in log n batched steps.
 

@@ -10,20 +10,30 @@ from torch import Tensor
 from holdstill.data import Grid
 from holdstill.physics.fourier import centred, frequencies_per_mm, phasor, to_image, to_kspace
 
+_SLIGHT_DEG = 1.3
 
-def shear_phases(poses: Tensor, matrix: tuple[int, int], pixel_mm: tuple[float, float]) -> list[Tensor]:
+
+def is_slight(rotations_deg: Tensor) -> Tensor:
+    """Whether two shears will do for these turns: they then stretch a head by about a hundredth of a millimetre."""
+    return rotations_deg.pow(4).mean() < _SLIGHT_DEG**4
+
+
+def shear_phases(
+    poses: Tensor, matrix: tuple[int, int], pixel_mm: tuple[float, float], *, slight: bool = False
+) -> list[Tensor]:
     """The phase ramps, each (shot, phase, read) with the origin at index 0, of shears along phase, read and phase.
 
     `poses` is (shot, 3) as (read_mm, phase_mm, rotation_deg). The shears work in millimetres, so pixels may be oblong.
+    With `slight`, the last shear also does the first one's work, which leaves an error of half the angle squared.
     """
     cycles_y, cycles_x = (torch.fft.fftfreq(n, dtype=poses.dtype, device=poses.device) for n in matrix)
     y_mm, x_mm = cycles_y[:, None] * matrix[0] * pixel_mm[0], cycles_x * matrix[1] * pixel_mm[1]
     ramp_y, ramp_x = -2 * math.pi * cycles_y[:, None] / pixel_mm[0], -2 * math.pi * cycles_x / pixel_mm[1]
     read_mm, phase_mm, rotation_deg = poses[:, :, None, None].unbind(1)
     angle_rad = torch.deg2rad(rotation_deg)
-    slope = torch.tan(angle_rad / 2)
+    slope = torch.sin(angle_rad) if slight else torch.tan(angle_rad / 2)
     return [
-        phasor(ramp_y * (slope * x_mm)),
+        *([] if slight else [phasor(ramp_y * (slope * x_mm))]),
         phasor(ramp_x * (read_mm - torch.sin(angle_rad) * y_mm)),
         phasor(ramp_y * (slope * (x_mm - read_mm) + phase_mm)),
     ]

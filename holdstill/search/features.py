@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from holdstill.networks.context import Context
 from holdstill.physics.fourier import blur, centred, phasor, power, to_kspace
 from holdstill.search.prior import shading, tissue, typical
 from holdstill.search.problem import Estimate, View
@@ -23,6 +24,8 @@ class Features:
         Complex (phase, read): `image` is the estimate's image times this.
     noise
         The standard deviation of a fully sampled scan's noise, in the units of `image`.
+    brief
+        Whether half of the network will do.
     """
 
     image: Tensor
@@ -31,6 +34,8 @@ class Features:
     scan: Tensor
     factor: Tensor
     noise: Tensor
+    context: Context | None = None
+    brief: bool = False
 
 
 def describe(view: View, estimate: Estimate, transfer: Tensor) -> Features:

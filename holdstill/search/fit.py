@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from torch import Tensor
 
@@ -34,6 +35,37 @@ class Record:
 
 
 @dataclass(frozen=True, eq=False)
+class Surroundings:
+    """The stack's knowledge of one slice. Points are a coarse grid (phase, read) over the field of view.
+
+    Attributes
+    ----------
+    cuts
+        Complex (3, phase, read): the volume one slice below the view, at it, and one slice above it.
+    taken_out
+        Complex (line, coil, read): what was taken out of the view's data.
+    offsets
+        Real (shot, *points): how far above the view each train's cut lay, in slice thicknesses.
+    unseen
+        Real (shot, *points): the share of a shot's fine detail that no train measured near enough to the view.
+    in_head
+        Real points, which add up to one.
+    distrust
+        Real (shot,): the logarithm of how much worse than the others a train fits.
+    scan
+        Real (4,): log thickness in mm, log spacing over thickness, and whether a slice lies below and above.
+    """
+
+    cuts: Tensor
+    taken_out: Tensor
+    offsets: Tensor
+    unseen: Tensor
+    in_head: Tensor
+    distrust: Tensor
+    scan: Tensor
+
+
+@dataclass(frozen=True, eq=False)
 class ThroughPlane:
     """What the stack's search knows of one slice, beyond its plane.
 
@@ -52,6 +84,8 @@ class ThroughPlane:
         The ratio of `misfit.unexplained_energies`, summed over the whole stack.
     smear_mm
         How far the head strayed inside most of the slice's trains, as a root mean square.
+    calm
+        Whether the head all but stayed in its plane throughout.
     """
 
     poses: Tensor
@@ -61,6 +95,8 @@ class ThroughPlane:
     unseen: float
     unexplained_share: float
     smear_mm: float
+    calm: bool
+    surroundings: Surroundings
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,3 +117,8 @@ class SliceFit:
     transfer: Tensor
     record: Record
     through_plane: ThroughPlane | None = None
+
+    @cached_property
+    def residual(self) -> Tensor:
+        """What the estimate leaves of the view's data."""
+        return self.view.residual(self.estimate)

@@ -101,15 +101,28 @@ class GainModel:
         """Real (phase, 1): gives an image's k-space the tilt that a still scan has."""
         return torch.exp(self.tilt * terms[0])[:, None]
 
-    def precisions(self, terms: Tensor, *, tilt: bool = False) -> Tensor:
-        """(term,): inverse prior variances. A family stays near zero until some of its terms prove to be large."""
+    def prior(self, *, tilt: bool = False) -> GainPrior:
+        """What holds the terms, given which of them these lines show."""
         values = torch.view_as_real(self.basis).sum(-1)
         # A term whose jump lies beyond these lines would be fitted to its tail, and be far off where it counts.
         seen = (values.amax(0) - values.amin(0) > 0.6) | self.everywhere
         seen[0] = tilt
-        members = (self.families[:, None] == self.families) * seen.to(terms.dtype)
-        found = 2 * members @ terms.square() / members.sum(1).clamp(min=1)
-        return torch.where(seen, 1 / (self.least_spreads.square() + found.minimum(self.most_spreads.square())), FROZEN)
+        members = (self.families[:, None] == self.families) * seen.float()
+        least, most = torch.where(seen, self.least_spreads.square(), 1 / FROZEN), seen * self.most_spreads.square()
+        return GainPrior(members / members.sum(1, keepdim=True).clamp(min=1), least, most)
+
+
+class GainPrior(NamedTuple):
+    """`averaging` (..., term, term) gives the mean over each term's family; the variances are (..., term)."""
+
+    averaging: Tensor
+    least_variances: Tensor
+    most_variances: Tensor
+
+    def precisions(self, terms: Tensor) -> Tensor:
+        """Inverse prior variances. A family stays near zero until some of its terms prove to be large."""
+        found = 2 * (self.averaging @ terms.square()[..., None])[..., 0]
+        return 1 / (self.least_variances + found.minimum(self.most_variances)).clamp(min=1 / FROZEN)
 
 
 def _indicators(labels: np.ndarray) -> np.ndarray:

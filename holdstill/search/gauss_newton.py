@@ -14,7 +14,6 @@ from holdstill.search.coverage import image_diagonal, map_normal_matrix, samplin
 from holdstill.search.prior import ImagePrior, map_precisions
 from holdstill.search.problem import Estimate, View
 
-MAP_DAMPING = 1e-3  # of the data's weight: the data hardly tell bright maps from a bright image
 _POSE_DAMPING = 0.25  # inverse variance of one step, in mm and deg: holds back poses that the data hardly see
 
 
@@ -43,7 +42,7 @@ class Linearisation:
         self.residual = view.data / gains - prediction
 
         sampled = sampling(view, estimate, self.weights)
-        diagonal = image_diagonal(sampled, estimate, prior.envelope)
+        diagonal = image_diagonal(sampled, estimate.image, estimate.rendered, prior.envelope)
         self.transfer = diagonal / (diagonal + 1 / prior.variances)
         self._image_scales = torch.fft.ifftshift(1 / (diagonal + 1 / prior.variances)).flatten().to(torch.complex64)
         precisions = [torch.fft.ifftshift(1 / prior.variances)]
@@ -53,12 +52,10 @@ class Linearisation:
             precisions.append(self._term_precisions)
             current.append(torch.cat([estimate.poses.new_zeros(3 * len(self.leaders)), estimate.gain_terms]))
         if maps:
-            self._fitted, normal = map_normal_matrix(view, estimate, sampled)
-            damping = MAP_DAMPING * normal.diagonal().real.min()
-            normal.diagonal().add_(damping)
+            self._fitted, normal, damping = map_normal_matrix(sampled, estimate.image, estimate.maps, view.grid)
             self._map_factor = torch.linalg.cholesky(normal)
             self._patches_adjoint = self.patches.mH.contiguous().resolve_conj()
-            precisions.append(map_precisions(view, estimate.maps).expand_as(estimate.maps))
+            precisions.append(map_precisions(view.grid, estimate.maps).expand_as(estimate.maps))
             current.append(estimate.maps)
         self._sizes = [part.numel() for part in current]
         self._precisions = torch.cat([part.flatten() for part in precisions]).to(torch.complex64)
@@ -83,7 +80,10 @@ class Linearisation:
         weighted = (self._columns.unflatten(2, prediction.shape[1:]) * self._complex_weights[:, None]).flatten(2)
         self.curvature = (self._mixing.mH @ (self._columns_adjoint @ weighted.mT @ mixing).flatten(0, 1)).real
         self._term_precisions = torch.cat(
-            [self.curvature.new_full((n_poses,), _POSE_DAMPING), view.gain_model.precisions(estimate.gain_terms)]
+            [
+                self.curvature.new_full((n_poses,), _POSE_DAMPING),
+                view.gain_model.prior().precisions(estimate.gain_terms),
+            ]
         )
         damped = self.curvature + torch.diag(self._term_precisions + 1e-5 * self.curvature.diagonal())
         self._term_scales = torch.linalg.inv_ex(damped).inverse.to(torch.complex64)

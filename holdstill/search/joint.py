@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from holdstill.physics.fourier import blur, power, resize, to_image, to_kspace
+from holdstill.physics.fourier import blur, power, refined, resize, to_image
 from holdstill.physics.warp import compose, invert, warp
 from holdstill.search.gauss_newton import Linearisation
 from holdstill.search.prior import ImagePrior, head_prior, shading
@@ -46,11 +46,13 @@ def first_guess(view: View, reference: View | None = None) -> Estimate:
 def on_view(view: View, estimate: Estimate) -> Estimate:
     """The same estimate on a view's grid, with room for fine maps."""
     maps = with_map_terms(estimate.maps, FINE_MAP_TERMS)
-    return replace(estimate, image=to_image(resize(to_kspace(estimate.image), view.grid.matrix)), maps=maps)
+    return replace(estimate, image=refined(estimate.image, view.grid.matrix), maps=maps)
 
 
 def with_map_terms(maps: Tensor, n_terms: int) -> Tensor:
     """Coefficients (read term, ..., phase term, coil), padded to this many terms along both axes."""
+    if maps.shape[0] == maps.shape[-2] == n_terms:
+        return maps
     return resize(maps.movedim((0, -2), (-2, -1)), (n_terms, n_terms)).movedim((-2, -1), (0, -2)).contiguous()
 
 

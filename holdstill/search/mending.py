@@ -8,14 +8,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from holdstill.networks.context import Context
 from holdstill.networks.hybrid import HybridNetwork, with_filters
-from holdstill.physics.fourier import blur, power, resize, to_image, to_kspace
+from holdstill.physics.fourier import blur, power, refined
 from holdstill.search.features import Features, describe
 from holdstill.search.fit import Record, SliceFit
 from holdstill.search.gauss_newton import Linearisation
 from holdstill.search.joint import fit_image
 from holdstill.search.prior import head_prior, shading, tissue
 from holdstill.search.problem import FINE_MM, Estimate, Problem, View
+from holdstill.search.surroundings import lay_out
 
 Mender = Callable[[Features], Tensor]
 _MOST_RISE = 1.6
@@ -27,7 +29,8 @@ def by_network(network: HybridNetwork) -> Mender:
 
     def mend(features: Features) -> Tensor:
         arguments = with_filters(features.image, features.missing), features.missing, features.shots, features.scan
-        return network(*(each[None] for each in arguments))[0]
+        context = features.context and Context(*(each[None] for each in features.context))
+        return network(*(each[None] for each in arguments), context, halfway=features.brief)[-1, 0]
 
     return mend
 
@@ -57,9 +60,7 @@ def least_squares(problem: Problem, estimate: Estimate, record: Record, *, afres
     """The image of the used shots, at these poses and maps. With `afresh`, the estimate's fine detail is forgotten."""
     view = problem.view().only(record.used).within_grid(estimate)
     if afresh:
-        estimate = replace(
-            estimate, image=to_image(resize(to_kspace(estimate.image), problem.view(FINE_MM).grid.matrix))
-        )
+        estimate = replace(estimate, image=refined(estimate.image, problem.view(FINE_MM).grid.matrix))
     n_iterations = min(
         5 + 2 * len(view.grouping(estimate)[0]), 24
     )  # more poses leave more gaps, which are slow to fill
@@ -67,9 +68,17 @@ def least_squares(problem: Problem, estimate: Estimate, record: Record, *, afres
     return SliceFit(problem, view, *fit_image(replace(view, model_error=0.0), estimate, n_iterations), record)
 
 
+def features_of(fit: SliceFit) -> Features:
+    """What a mender is told."""
+    features = describe(fit.view, fit.estimate, fit.transfer)
+    if not fit.through_plane:
+        return features
+    return replace(features, context=lay_out(fit, features.factor), brief=fit.through_plane.calm)
+
+
 def mended(fit: SliceFit, mend: Mender) -> Estimate:
     """The fit's estimate with its image mended, and not yet held to the data."""
-    features = describe(fit.view, fit.estimate, fit.transfer)
+    features = features_of(fit)
     return replace(fit.estimate, image=mend(features) / features.factor)
 
 
@@ -81,7 +90,7 @@ def final_image(fit: SliceFit, mend: Mender) -> Estimate:
     """
     view, before = fit.view, fit.estimate
     after = hold_to_data(view, mended(fit, mend), poses=False)
-    rise = ((power(view.residual(after)) - power(view.residual(before))) / (1 + view.doubt)).sum()
+    rise = ((power(view.residual(after)) - power(fit.residual)) / (1 + view.doubt)).sum()
     n_decided = fit.transfer.sum() * tissue(blur(before.image * shading(before), view.grid, 4.0).abs()).float().mean()
     share = (_MOST_RISE * n_decided / rise.clamp(min=1e-6)).clamp(max=1)
     return replace(after, image=before.image + share * (after.image - before.image))

@@ -6,6 +6,7 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -17,12 +18,14 @@ from holdstill.physics.coils import VirtualCoils
 from holdstill.physics.fourier import centred, frequencies_per_mm, phasor, power, resize, root_sum_of_squares, to_kspace
 from holdstill.physics.maps import render
 from holdstill.physics.operator import ShotOperator
+from holdstill.physics.warp import is_slight
 from holdstill.search.gains import GainModel
 from holdstill.search.spikes import find_spikes
 
 COARSE_MM, MIDDLE_MM, FINE_MM = 8.0, 4.0, 2.0  # the pixel sizes at which poses are found, settled and polished
 MODEL_ERROR = 0.02  # share of the signal's amplitude that no rigid model explains, even in a good scan
 _DISTINCT, _SPECTRUM_SLOPE = 0.3, 2.5  # energy over the noise that can be measured, and how it falls with frequency
+_OF_OPERATOR = ("poses", "maps", "groups")
 _MARGIN = 4  # rows and columns of image k-space beyond a coarse view's data, which the coils fold into them
 
 
@@ -50,6 +53,11 @@ class Estimate:
     gain_terms: Tensor
     groups: tuple[int, ...]
 
+    @cached_property
+    def rendered(self) -> Tensor:
+        """The maps as (coil, phase, read), on the image's grid."""
+        return render(self.maps, (self.image.shape[0], self.image.shape[1]))
+
 
 @dataclass(frozen=True, eq=False)
 class View:
@@ -71,6 +79,8 @@ class View:
         Real (line, 1, read): a variance beside the noise's, for data from which an unsure part was taken out.
     whole
         Whether this is all of k-space, and so makes an image to be read.
+    pinned
+        See `at`.
     """
 
     grid: Grid
@@ -85,21 +95,30 @@ class View:
     doubt: Tensor
     whole: bool
     model_error: float = MODEL_ERROR
+    pinned: tuple[Estimate, ShotOperator] | None = None
 
     def only(self, shots: Sequence[int]) -> View:
         """The same view of these shots alone."""
         kept = torch.isin(self.shots, self.shots.new_tensor(shots))
+        if kept.all():
+            return self
         names = ("data", "measured", "energy", "offsets", "shots", "doubt")
         return replace(
-            self, gain_model=self.gain_model.of_lines(kept), **{name: getattr(self, name)[kept] for name in names}
+            self,
+            pinned=None,
+            gain_model=self.gain_model.of_lines(kept),
+            **{name: getattr(self, name)[kept] for name in names},
         )
+
+    def sources_per_mm(self, estimate: Estimate) -> Tensor:
+        """Complex (line, 1, read): where each sample lies in the k-space of the head at rest, as read + i phase."""
+        along_read = torch.fft.ifftshift(frequencies_per_mm(self.grid, self.data.device)[1])
+        turn = phasor(-torch.deg2rad(estimate.poses[self.shots, 2, None, None]))
+        return (along_read + 1j * self.offsets[:, None, None] / self.grid.fov_mm[0]) * turn
 
     def within_grid(self, estimate: Estimate) -> View:
         """Without the samples that a turn brings in from beyond the grid's k-space, and that the shears would wrap."""
-        along_read = torch.fft.ifftshift(frequencies_per_mm(self.grid, self.data.device)[1])
-        turn = phasor(-torch.deg2rad(estimate.poses[self.shots, 2, None, None]))
-        sources = (along_read + 1j * self.offsets[:, None, None] / self.grid.fov_mm[0]) * turn
-        phase_mm, read_mm = self.grid.pixel_mm
+        sources, (phase_mm, read_mm) = self.sources_per_mm(estimate), self.grid.pixel_mm
         return replace(
             self,
             measured=self.measured * ((sources.real.abs() * read_mm < 0.501) & (sources.imag.abs() * phase_mm < 0.501)),
@@ -126,8 +145,15 @@ class View:
 
     def operator(self, estimate: Estimate) -> ShotOperator:
         """The forward model, without the lines' gains."""
+        if self.pinned and all(vars(self.pinned[0])[name] is vars(estimate)[name] for name in _OF_OPERATOR):
+            return self.pinned[1]
         leaders, groups = self.grouping(estimate)
-        return ShotOperator(self.grid, self.offsets, groups, estimate.poses[leaders], estimate.maps)
+        poses = estimate.poses[leaders]
+        return ShotOperator(self.grid, self.offsets, groups, poses, estimate.maps, slight=bool(is_slight(poses[:, 2])))
+
+    def at(self, estimate: Estimate) -> View:
+        """The same view, with its operator for these poses and maps made once and for all."""
+        return replace(self, pinned=(estimate, self.operator(estimate)))
 
     def gains(self, estimate: Estimate) -> Tensor:
         """Complex (line, 1, 1): the size and phase of each line."""

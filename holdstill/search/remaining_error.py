@@ -58,7 +58,7 @@ def remaining_error(fit: SliceFit) -> RemainingError:
     gaps = float((view.spectrum * (1 - fit.transfer) * band).sum())
     energies = whole.energy * whole.measured * whole.row_shares() * whole.data.shape[1]
     left_out = float(whole.by_shot(energies)[[*fit.record.spoiled, *fit.record.unplaced]].sum())
-    residual = view.residual(estimate)
+    residual = fit.residual
     unexplained, measured = unexplained_energies(view, residual).tolist()
     own = max(unexplained, 0) / max(measured, 1)
     # A search that went astray may fit one slice by chance, but not the whole stack.
@@ -72,9 +72,10 @@ def remaining_error(fit: SliceFit) -> RemainingError:
         energy += _INSIDE_TRAINS * float((energies * blurring).sum())
     corrected = energy / signal + _UNEXPLAINED * own + _UNEXPLAINED_IN_STACK * pooled + _SIGNAL
     terms = estimate.gain_terms
-    unmoved = replace(estimate, poses=torch.zeros_like(estimate.poses))
+    unmoved = replace(estimate, poses=torch.zeros_like(estimate.poses), groups=(0,) * view.n_shots)
     even = replace(estimate, gain_terms=torch.where(view.gain_model.everywhere, terms, 0))
-    in_plane, gains = (float(power(residual - view.residual(each)).sum()) for each in (unmoved, even))
+    in_plane = float(power(residual - view.residual(unmoved)).sum())
+    gains = float(power((view.data * view.measured - residual) * (1 - view.gains(even) / view.gains(estimate))).sum())
     still, undescribed = _STILL_NOISE * noise / signal + _STILL_SIGNAL, (_UNEXPLAINED + _UNEXPLAINED_IN_STACK) * own
     return RemainingError(
         *map(math.sqrt, (corrected, still, undescribed, (in_plane + taken_out) / signal, gains / signal))

@@ -19,7 +19,7 @@ from holdstill.physics.warp import warp
 from holdstill.search.problem import Problem
 from holdstill.search.stack.alignment import aligned
 from holdstill.search.stack.equations import BatchEquations
-from holdstill.search.stack.problem import Batch, Head, Stack, StackOperator
+from holdstill.search.stack.problem import Batch, Head, Stack, StackOperator, in_turn, reaches
 
 CPU = torch.device("cpu")
 
@@ -38,7 +38,7 @@ def model(grid, size=2.0):
         problems.append(Problem(data, virtual_coils(data, 2, CPU)))
         times_s.append(3.0 * np.arange(n_shots) + number)
     layout = StackLayout(np.array([-5.0, 0.5, 4.5]), 4.0, tuple(times_s))
-    stack = Stack(problems, layout, lambda work, items: list(map(work, items)))
+    stack = Stack(problems, layout, in_turn)
     head = Head(None, noise(3, 3, 5, 2), size * torch.randn(3, 3, 6), torch.zeros(3, stack.n_terms))
     return stack, Batch(stack, [problem.view() for problem in problems], 0, 2), head
 
@@ -83,7 +83,7 @@ def test_the_operator_equals_a_dense_one(matrix):
 def test_every_sign_against_the_moved_head_itself(pose):
     grid, planes, height_mm = Grid((61, 96), (122.0, 130.0)), Planes(-20.0, 0.5, 81), 4.0
     cuts, in_plane = decompose(torch.tensor(pose, dtype=torch.float32)[None], torch.tensor(height_mm))
-    seen = warp(as_image(Cuts(grid, planes, cuts)(blob_volume(grid, planes))), in_plane, grid.pixel_mm)[0]
+    seen = warp(as_image(Cuts(grid, planes, cuts[None])(blob_volume(grid, planes))[0]), in_plane, grid.pixel_mm)[0]
     y, x = axes_mm(grid)
     points = np.stack(np.broadcast_arrays(x, y[:, None], height_mm), -1) - pose[:3]
     in_head = points @ Rotation.from_rotvec(pose[3:], degrees=True).as_matrix()
@@ -91,9 +91,11 @@ def test_every_sign_against_the_moved_head_itself(pose):
 
 
 @pytest.mark.parametrize("matrix", [(11, 12), (12, 9)])
-def test_the_joint_jacobian_has_its_adjoint(matrix):
-    stack, batch, head = model(Grid(matrix, (90.0, 110.0)))
-    shape = matrix[1], stack.planes.count, matrix[0]
+@pytest.mark.parametrize("size", [0.5, 3.0])
+def test_the_joint_jacobian_has_its_adjoint(matrix, size):
+    stack, batch, head = model(Grid(matrix, (90.0, 110.0)), size)
+    assert reaches([batch], head)[0].slight == (size < 1)
+    shape = stack.planes.count, *matrix
     equations = BatchEquations(batch, head, noise(*shape), joint=True)
     change = [
         noise(*shape),
@@ -104,8 +106,8 @@ def test_the_joint_jacobian_has_its_adjoint(matrix):
     for number in range(4):
         alone = [each * (place == number) for place, each in enumerate(change)]
         forward = equations.jacobian(equations.operator, alone[0], alone[1:])
-        span, back = equations.adjoint(equations.operator, data)
-        own = alone[0][:, span] if number == 0 else alone[number]
+        back = equations.adjoint(equations.operator, data)
+        own = alone[0][equations.operator.cuts.windows] if number == 0 else alone[number]
         assert (forward.shape, back[number].shape) == (data.shape, own.shape)
         gap = (forward.conj() * data).real.sum() - (own.conj() * back[number]).real.sum()
         assert gap.abs() < 1e-5 * forward.norm() * data.norm()
@@ -121,6 +123,15 @@ def test_pose_derivatives_against_finite_differences(parameter):
     found = equations.jacobian(equations.operator, 0 * volume, [0 * head.maps, step + 0j, head.gain_terms + 0j])
     # The derivatives of a tilt have its foreshortening, which the operator leaves out.
     assert (found - (ahead - behind) / 2).norm() < (0.08 if parameter in (3, 4) else 0.03) * found.norm()
+
+
+def test_two_shears_do_for_slight_turns():
+    grid = Grid((48, 56), (122.0, 130.0))
+    stack, batch, head = model(grid, 0.9)
+    volume, reach = blob_volume(grid, stack.planes), reaches([batch], head)[0]
+    two, three = (StackOperator(batch, head, reach._replace(slight=slight))(volume) for slight in (True, False))
+    assert reach.slight
+    assert 0 < (two - three).norm() < 2e-3 * three.norm()
 
 
 def test_a_move_in_the_plane_composes_with_a_pose():

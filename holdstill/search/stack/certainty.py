@@ -7,11 +7,15 @@ import math
 import torch
 from torch import Tensor
 
-from holdstill.data import HEAD_RADIUS_MM
+from holdstill.data import HEAD_RADIUS_MM, Grid
+from holdstill.physics.cut import as_image, heights_mm
+from holdstill.physics.warp import is_slight
 from holdstill.search.stack.prior import MotionPrior, falloff
 from holdstill.search.stack.problem import Stack
 
 RING_RADII_PER_MM = (0.0, 0.02, 0.05, 0.1, 0.17, 0.27, 0.4, 0.7)
+POINTS = (7, 7)  # in the plane, at which the cuts' heights are compared
+_CLOSE = 0.07  # slice thicknesses
 _TRAINS_POOLED = 8  # on either side in time
 _NEIGHBOURS = 2  # slices on either side that tell of a view
 _ROUGHNESS = 0.01  # share of the signal's variance that no neighbour shares
@@ -29,16 +33,27 @@ def pose_deviations(stack: Stack, poses: Tensor, curvatures: Tensor) -> Tensor:
     for _ in range(_TRAINS_POOLED):
         later = torch.cat([1 / (1 / variances[:-1] + 1 / (later[1:] + steps)), variances[-1:]])
         earlier = torch.cat([variances[:1], 1 / (1 / variances[1:] + 1 / (earlier[:-1] + steps))])
-    deviations = (1 / later + 1 / earlier - 1 / variances).rsqrt().amax(1)
-    return (
-        torch.full_like(poses[..., 0], torch.inf)
-        .flatten()
-        .index_copy_(0, stack.order, deviations)
-        .view(poses.shape[:2])
-    )
+    deviations = stack.by_slice((1 / later + 1 / earlier - 1 / variances).rsqrt().amax(1))
+    return deviations.masked_fill(~stack.trains, torch.inf)
 
 
-def unseen_shares(stack: Stack, index: int, heights_mm: Tensor, placed: Tensor) -> Tensor:
+def heights_at_points(stack: Stack, poses: Tensor, support: Tensor) -> tuple[Tensor, Tensor]:
+    """Where each cut lies along the stack, (slice, shot, point) in mm; and each point's share of its slice's head."""
+    points = Grid(POINTS, stack.problems[0].grid.fov_mm)
+    in_head = torch.nn.functional.adaptive_avg_pool2d(support.square(), POINTS).flatten(1)
+    return as_image(heights_mm(points, stack.decompose(poses)[0])).flatten(2), in_head / in_head.sum(1, keepdim=True)
+
+
+def stayed_in_plane(stack: Stack, poses: Tensor, support: Tensor) -> bool:
+    """Whether in nearly all slices the trains lay so close to the view that their fine detail is as good as its own."""
+    heights, in_head = heights_at_points(stack, poses, support)
+    offsets_mm = heights - heights[torch.arange(len(heights), device=stack.device), stack.centre_shots, None]
+    squares = (offsets_mm.square() @ in_head[..., None])[..., 0] * stack.trains
+    usual_mm = (squares.sum(1) / stack.trains.sum(1)).sqrt().quantile(0.9)
+    return bool((usual_mm < _CLOSE * stack.layout.thickness_mm) & is_slight(3 * poses[..., 5]))
+
+
+def unseen_shares(stack: Stack, index: int, heights: Tensor, placed: Tensor) -> Tensor:
     """(shot, point, ring): the share of a shot's signal that stays unknown in the view of slice `index`.
 
     The lines of one shot are measured by that shot of this slice and of its neighbours, at other heights than the
@@ -46,13 +61,13 @@ def unseen_shares(stack: Stack, index: int, heights_mm: Tensor, placed: Tensor) 
 
     Parameters
     ----------
-    heights_mm
-        (slice, shot, point): where each train's cut lies along the stack, at some points of the plane.
+    heights
+        From `heights_at_points`.
     placed
         Boolean (slice, shot): the trains whose data are in the volume.
     """
     near = slice(max(index - _NEIGHBOURS, 0), index + _NEIGHBOURS + 1)
-    offsets_mm = (heights_mm[near] - heights_mm[index, stack.problems[index].centre_shot]).permute(1, 2, 0)
+    offsets_mm = (heights[near] - heights[index, stack.problems[index].centre_shot]).permute(1, 2, 0)
     along = torch.linspace(0, 1.5 / stack.layout.thickness_mm, 96, device=stack.device)
     spectra = falloff(along[:, None], along.new_tensor(RING_RADII_PER_MM), stack.layout.thickness_mm)
     spectra[0] /= 2

@@ -2,28 +2,30 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from holdstill.physics.cut import as_image
 from holdstill.physics.fourier import power
 from holdstill.physics.rigid import head_frame_jacobians
-from holdstill.search.stack.problem import Batch, Head, StackOperator
-
-_CACHED_PIXELS = 1 << 24  # over all trains, 48 bytes each; beyond this, operators are made afresh each time
+from holdstill.search.stack.problem import Batch, Head, Reach, StackOperator
 
 
 class BatchEquations:
-    """One batch's share of the normal equations, with the lines' gains divided out of the data."""
+    """One batch's share of the normal equations, with the lines' gains divided out of the data.
 
-    def __init__(self, batch: Batch, head: Head, volume: Tensor, *, joint: bool) -> None:
-        self.batch, self._head, self.joint = batch, head, joint
-        operator, gains = StackOperator(batch, head), batch.gains(head)
-        n_before = batch.slices.start * batch.stack.n_shots * math.prod(batch.grid.matrix)
-        self._operator = operator if joint or n_before < _CACHED_PIXELS else None
-        patches = operator.shots.patches_of_each(operator.cuts(volume))
+    Without `keep`, the operator is made afresh for each use, which takes half as long again and no memory.
+    """
+
+    def __init__(
+        self, batch: Batch, head: Head, volume: Tensor, reach: Reach | None = None, *, joint: bool, keep: bool = True
+    ) -> None:
+        self.batch, self._head, self._reach, self.joint = batch, head, reach, joint
+        operator, gains = StackOperator(batch, head, reach), batch.gains(head)
+        self._operator, cuts = operator if keep else None, operator.cuts(volume)
+        self.images, patches = as_image(batch.of_centre_shots(cuts)), operator.patches(cuts)
         prediction = operator.shots.read_out(torch.bmm(patches, operator.shots.taps))
         self.residual = batch.data / gains - prediction
         self._gain_powers = power(gains)
@@ -55,6 +57,13 @@ class BatchEquations:
     def _weights(self, noise: Tensor | float, model_error: float) -> Tensor:
         return self.batch.measured * self._gain_powers / (noise + model_error**2 * self.batch.energy)
 
+    def sampled(self) -> Tensor:
+        """Real (slice, phase, read): the weights in k-space. A preconditioner can do without the trains' turns."""
+        batch, (n_rows, n_columns) = self.batch, self.batch.grid.matrix
+        rows = batch.trains // batch.stack.n_shots * n_rows + (batch.offsets + n_rows // 2) % n_rows
+        laid = self.weights.new_zeros(len(batch.views) * n_rows, n_columns).index_add_(0, rows, self.weights[:, 0])
+        return torch.fft.fftshift(laid, -1).unflatten(0, (-1, n_rows))
+
     def curvatures(self) -> tuple[Tensor, Tensor]:
         """The normal matrix of each train's pose, (slice, shot, 6, 6), and of each slice's gain terms."""
         batch, basis = self.batch, self.batch.gain_basis
@@ -65,7 +74,7 @@ class BatchEquations:
 
     @property
     def operator(self) -> StackOperator:
-        return self._operator or StackOperator(self.batch, self._head)
+        return self._operator or StackOperator(self.batch, self._head, self._reach)
 
     def jacobian(self, operator: StackOperator, volume: Tensor, others: Sequence[Tensor]) -> Tensor:
         """The change of the data for a change of the volume and, if joint, of the maps, poses and gain terms."""
@@ -73,16 +82,16 @@ class BatchEquations:
             return operator(volume)
         shots, batch, own = operator.shots, self.batch, self.batch.slices
         maps, poses, terms = others
-        profiles = torch.bmm(shots.patches_of_each(operator.cuts(volume)), shots.taps)
+        profiles = torch.bmm(operator.patches(operator.cuts(volume)), shots.taps)
         data = shots.read_out(profiles.baddbmm_(self._patches, shots.to_taps(maps[:, own])))
         moves = (self._frames @ poses[own, :, :, None].real).flatten(0, 1)[batch.trains, :, 0]
         mixing = torch.cat([moves, (batch.gain_basis @ terms[own, :, None]).view(-1, 1)], dim=1)
         return data + torch.bmm(mixing[:, None], self._columns).view(data.shape)
 
-    def adjoint(self, operator: StackOperator, data: Tensor) -> tuple[slice, list[Tensor]]:
-        """The adjoint of `jacobian`: the volume's planes that are touched, and this batch's part of each unknown."""
+    def adjoint(self, operator: StackOperator, data: Tensor) -> list[Tensor]:
+        """The adjoint of `jacobian`: this batch's part of each unknown; of the volume, as `Cuts.adjoint` gives it."""
         shots, batch, profiles = operator.shots, self.batch, operator.shots.profiles(data)
-        parts = [operator.cuts.adjoint(shots.each_image_of(profiles))]
+        parts = [operator.planes_of(profiles)]
         if self.joint:
             overlaps = self._overlaps(data)
             parts += [
@@ -90,7 +99,7 @@ class BatchEquations:
                 self._on_poses(overlaps),
                 (overlaps[:, 6].view(len(batch.views), 1, -1) @ batch.gain_basis)[:, 0].real,
             ]
-        return operator.cuts.span, parts
+        return parts
 
     def pose_forces(self, data: Tensor) -> Tensor:
         """The poses' part of `adjoint` alone, (slice, shot, 6)."""

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from holdstill.physics.solvers import conjugate_gradients
-from holdstill.search.coverage import image_diagonal, map_normal_matrix, sampling
+from holdstill.device import spare_bytes
+from holdstill.physics.solvers import conjugate_gradients, positive_inverse
+from holdstill.search.coverage import image_diagonal, map_normal_matrix
 from holdstill.search.gains import FROZEN
-from holdstill.search.gauss_newton import MAP_DAMPING
 from holdstill.search.prior import map_precisions
 from holdstill.search.problem import View
 from holdstill.search.stack.equations import BatchEquations
 from holdstill.search.stack.prior import MotionPrior, VolumePrior
-from holdstill.search.stack.problem import Batch, Head, Stack, StackOperator, padded
+from holdstill.search.stack.problem import Batch, Head, Reach, Stack, StackOperator, reaches
 
+_KEPT_BYTES = 1 << 30  # of operators, on a CPU
 _MAP_STIFFNESS = 5.0  # the maps' prior is about their first fit, not about zero, so it can be tighter
 _POSE_DAMPING = 0.05  # inverse variance of one step, in mm and deg
 _UNABSORBED = 0.3  # the share of a pose's curvature that is left once the volume has adapted
@@ -57,6 +60,16 @@ class Weighing:
     robust: bool = True
 
 
+class _Blocks(NamedTuple):
+    """What preconditions and restrains each slice's maps, poses and gains; slices are the first axis."""
+
+    map_inverses: Tensor
+    map_damping: Tensor
+    pose_curvatures: Tensor
+    term_precisions: Tensor
+    term_inverses: Tensor
+
+
 class StackLinearisation:
     """The model's normal equations around a head, with all unknowns in one flat complex vector.
 
@@ -81,7 +94,8 @@ class StackLinearisation:
         self._level, self._head, self._motion, self._stack, self._fit_gains = level, head, motion, level.stack, gains
         self.volume, joint = level.prior.volume(head.coefficients), motion is not None
         self._parts: list[BatchEquations] = self._stack.spread(
-            lambda batch: BatchEquations(batch, head, self.volume, joint=joint), level.batches
+            lambda each: BatchEquations(each[0], head, self.volume, each[1], joint=joint, keep=each[2]),
+            _within_memory(level.batches, head),
         )
         noise: Tensor | float = 1.0
         if weighing.annealed:
@@ -111,42 +125,30 @@ class StackLinearisation:
 
     def _prepare(self) -> None:
         """Cheap approximations of the normal matrix's blocks."""
-        slices = [each for part in self._stack.spread(self._slice_blocks, self._parts) for each in part]
-        self._volume_scales = self._level.prior.preconditioner(torch.stack([each[0] for each in slices]).mean(0))
+        coverage = torch.cat(self._stack.spread(self._coverage, self._parts)).mean(0)
+        self._volume_scales = self._level.prior.preconditioner(coverage)
         if self._motion is None:
             return
-        self._fitted, self._map_inverses = slices[0][1], torch.stack([each[2] for each in slices])
-        self._map_damping, self._term_precisions = (torch.stack([each[n] for each in slices]) for n in (3, 4))
-        self._map_precisions = (
-            _MAP_STIFFNESS * map_precisions(self._parts[0].batch.views[0], self._head.maps[:, 0])[:, None]
-        )
-        of_poses, of_gains = map(
-            torch.cat, zip(*self._stack.spread(BatchEquations.curvatures, self._parts), strict=True)
-        )
-        self.pose_curvatures = of_poses
-        damping = _POSE_DAMPING * torch.eye(6, device=of_poses.device)
-        self._pose_solver = self._motion.with_data(_UNABSORBED * of_poses + damping)
-        ridge = self._term_precisions + 1e-5 * of_gains.diagonal(dim1=1, dim2=2)
-        self._term_inverses = torch.linalg.inv_ex(of_gains + torch.diag_embed(ridge)).inverse
+        fitted, blocks = zip(*self._stack.spread(self._blocks_of, self._parts), strict=True)
+        self._fitted, self._blocks = fitted[0], _Blocks(*map(torch.cat, zip(*blocks, strict=True)))
+        self._map_precisions = _MAP_STIFFNESS * map_precisions(self._parts[0].batch.grid, self._head.maps)[:, None]
+        self.pose_curvatures = self._blocks.pose_curvatures
+        damping = _POSE_DAMPING * torch.eye(6, device=coverage.device)
+        self._pose_solver = self._motion.with_data(_UNABSORBED * self.pose_curvatures + damping)
 
-    def _slice_blocks(self, part: BatchEquations) -> list[list[Tensor]]:
-        """For each slice its coverage of k-space and, if joint, what preconditions and restrains its maps and gains."""
-        blocks, stack, views = [], self._stack, part.batch.views
-        for index, (view, weights) in enumerate(
-            zip(views, part.weights.chunk(len(views)), strict=True), part.batch.slices.start
-        ):
-            estimate = stack.in_plane(self._head, self.volume, index, view)
-            sampled = sampling(view, estimate, weights[: len(view.data)])
-            blocks.append([image_diagonal(sampled, estimate, self._level.support[index])])
-            if part.joint:
-                fitted, normal = map_normal_matrix(view, estimate, sampled)
-                damping = MAP_DAMPING * normal.diagonal().real.min()
-                normal.diagonal().add_(damping)
-                precisions = padded(view.gain_model.precisions(estimate.gain_terms, tilt=True), stack.n_terms).clamp(
-                    min=1 if self._fit_gains else FROZEN
-                )
-                blocks[-1] += [fitted, torch.cholesky_inverse(torch.linalg.cholesky_ex(normal).L), damping, precisions]
-        return blocks
+    def _coverage(self, part: BatchEquations) -> Tensor:
+        maps, support = part.batch.maps(self._head), self._level.support[part.batch.slices]
+        return image_diagonal(part.sampled(), part.images, maps, support)
+
+    def _blocks_of(self, part: BatchEquations) -> tuple[Tensor, _Blocks]:
+        """With the map terms that are fitted."""
+        batch, (of_poses, of_gains) = part.batch, part.curvatures()
+        fitted, normal, damping = map_normal_matrix(part.sampled(), part.images, self._head.maps, batch.grid)
+        precisions = batch.gain_prior.precisions(self._head.gain_terms[batch.slices])
+        precisions = precisions.clamp(min=1 if self._fit_gains else FROZEN)
+        ridge = torch.diag_embed(precisions + 1e-5 * of_gains.diagonal(dim1=1, dim2=2))
+        term_inverses = torch.linalg.inv_ex(of_gains + ridge).inverse
+        return fitted, _Blocks(positive_inverse(normal), damping, of_poses, precisions, term_inverses)
 
     def _split(self, vector: Tensor) -> list[Tensor]:
         parts = vector.split([each.numel() for each in self._current])
@@ -160,19 +162,19 @@ class StackLinearisation:
             parts[0],
             self._map_precisions * parts[1],
             self._motion(parts[2].real),
-            self._term_precisions * parts[3],
+            self._blocks.term_precisions * parts[3],
         ]
 
     def _back(self, data_of: Callable[[BatchEquations, StackOperator], Tensor]) -> Tensor:
         """The adjoint of the Jacobian, applied to each batch's weighted data."""
 
-        def back(part: BatchEquations) -> tuple[slice, list[Tensor]]:
+        def back(part: BatchEquations) -> tuple[Tensor, list[Tensor]]:
             operator = part.operator
-            return part.adjoint(operator, data_of(part, operator) * part.complex_weights)
+            return operator.cuts.windows, part.adjoint(operator, data_of(part, operator) * part.complex_weights)
 
         shares, volume = self._stack.spread(back, self._parts), torch.zeros_like(self.volume)
-        for span, parts in shares:
-            volume[:, span] += parts[0]
+        for windows, parts in shares:
+            volume.index_add_(0, windows.flatten(), parts[0].flatten(0, 1))
         others = [torch.cat([parts[n] for _, parts in shares], dim=int(n == 1)) for n in range(1, len(self._current))]
         return _flat([self._level.prior.adjoint(volume), *others])
 
@@ -180,7 +182,7 @@ class StackLinearisation:
         change = self._split(vector)
         volume, pulls = self._level.prior.volume(change[0]), self._pulls(change)
         if self._motion is not None:  # damping holds back what the data hardly see
-            pulls[1] = pulls[1] + self._map_damping[:, None, None] * change[1]
+            pulls[1] = pulls[1] + self._blocks.map_damping[:, None, None] * change[1]
             pulls[2] = pulls[2] + _POSE_DAMPING * change[2].real
         return self._back(lambda part, operator: part.jacobian(operator, volume, change[1:])).add_(_flat(pulls))
 
@@ -189,13 +191,24 @@ class StackLinearisation:
         eased = [parts[0] * self._volume_scales]
         if self._motion is not None:
             maps = parts[1].transpose(0, 1).flatten(1, 2)
-            solved = torch.zeros_like(maps).index_copy_(1, self._fitted, self._map_inverses @ maps[:, self._fitted])
+            solved = torch.zeros_like(maps).index_copy_(
+                1, self._fitted, self._blocks.map_inverses @ maps[:, self._fitted]
+            )
             eased += [
                 solved.unflatten(1, (len(parts[1]), -1)).transpose(0, 1),
                 self._pose_solver(parts[2].real),
-                self._term_inverses @ parts[3].real[..., None],
+                self._blocks.term_inverses @ parts[3].real[..., None],
             ]
         return _flat(eased)
+
+
+def _within_memory(batches: list[Batch], head: Head) -> Iterator[tuple[Batch, Reach, bool]]:
+    """Each batch with its reach, and whether there is room to keep its operator."""
+    device = batches[0].stack.device
+    room = spare_bytes(device) if device.type == "cuda" else _KEPT_BYTES
+    for batch, reach in zip(batches, reaches(batches, head), strict=True):
+        room -= len(batch.views) * batch.stack.n_shots * math.prod(batch.grid.matrix) * (4 * reach.n_planes + 24)
+        yield batch, reach, room > 0
 
 
 def _flat(parts: Sequence[Tensor]) -> Tensor:

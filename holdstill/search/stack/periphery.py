@@ -69,15 +69,14 @@ def _predicted_volume(level: Level, head: Head, mend: Mender) -> Tensor:
 
     def planes_of(index: int) -> Tensor:
         view, estimate = views[index], stack.in_plane(head, volume, index, views[index])
-        prior = head_prior(view, estimate)
-        diagonal = image_diagonal(sampling(view, estimate, view.weights()), estimate, prior.envelope)
+        prior, sampled = head_prior(view, estimate), sampling(view, estimate, view.weights())
+        diagonal = image_diagonal(sampled, estimate.image, estimate.rendered, prior.envelope)
         transfer, central = (
             diagonal / (diagonal + 1 / prior.variances),
             view.only(stack.problems[index].central_shots()),
         )
         planes = [
-            describe(central, replace(estimate, image=image), transfer)
-            for image in as_image(volume[:, nearest == index])
+            describe(central, replace(estimate, image=image), transfer) for image in as_image(volume[nearest == index])
         ]
         return (
             torch.stack([mend(each) / each.factor for each in planes])
@@ -88,7 +87,7 @@ def _predicted_volume(level: Level, head: Head, mend: Mender) -> Tensor:
     gaps_mm = (stack.planes.heights_mm(stack.device)[:, None] - stack.heights_mm).abs()
     nearest = torch.where(gaps_mm.amin(1) < 8, gaps_mm.argmin(1), -1)
     predicted = volume.clone()
-    predicted[:, nearest >= 0] = as_cut(torch.cat(stack.spread(planes_of, range(len(views)))))
+    predicted[nearest >= 0] = as_cut(torch.cat(stack.spread(planes_of, range(len(views)))))
     return predicted
 
 

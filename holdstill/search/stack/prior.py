@@ -40,39 +40,41 @@ class VolumePrior:
         device = support.device
         envelope = as_cut(support)
         self._envelope = torch.stack([envelope, envelope * math.sqrt(_IMAGINARY)], dim=-1)
-        radii = as_cut(torch.hypot(*frequencies_per_mm(views[0].grid, device))[None])
-        along = torch.fft.fftfreq(stack.planes.count, stack.planes.spacing_mm, device=device)[:, None]
+        radii = as_cut(torch.hypot(*frequencies_per_mm(views[0].grid, device)))
+        along = torch.fft.fftfreq(stack.planes.count, stack.planes.spacing_mm, device=device)[:, None, None]
         shape = partial(falloff, radii_per_mm=radii, thickness_mm=stack.layout.thickness_mm)
-        spectrum = as_cut(torch.stack([view.spectrum for view in views]).mean(0, keepdim=True))
-        scale = spectrum / envelope.square().mean() / shape(along).mean(1, keepdim=True)
+        spectrum = as_cut(torch.stack([view.spectrum for view in views]).mean(0))
+        variances = shape(along)
+        scale = spectrum / envelope.square().mean() / variances.mean(0)
         spline = 0.75 + 0.25 * torch.cos(2 * math.pi * along * stack.planes.spacing_mm)
-        self._deviations = ((scale * shape(along)).sqrt() / spline).to(torch.complex64)
+        self._deviations = ((scale * variances).sqrt() / spline).to(torch.complex64)
         # The slices sample the volume, so each frequency along the stack stands for all its aliases.
         spacing_mm = stack.layout.spacing_mm
         aliases = sum(shape(along + turn / spacing_mm) for turn in range(-3, 4))
         self._sampled_variances = scale * aliases * stack.planes.spacing_mm / spacing_mm
 
     def volume(self, coefficients: Tensor) -> Tensor:
-        """Both are complex (read, plane, phase)."""
+        """Both are complex (plane, phase, read)."""
         return self._enveloped(torch.fft.ifftn(coefficients * self._deviations, norm="ortho"))
 
     def adjoint(self, volume: Tensor) -> Tensor:
-        """The adjoint of `volume`, over the real numbers."""
+        """The adjoint of `volume`, over the real numbers. It overwrites its argument."""
         return torch.fft.fftn(self._enveloped(volume), norm="ortho").mul_(self._deviations)
 
     def preconditioner(self, coverage: Tensor) -> Tensor:
         """The inverse of the normal matrix's diagonal, for a slice's usual diagonal `coverage` (phase, read)."""
-        return (1 / (1 + _PRECONDITIONING * self._sampled_variances * as_cut(coverage[None]))).to(torch.complex64)
+        return (1 / (1 + _PRECONDITIONING * self._sampled_variances * as_cut(coverage))).to(torch.complex64)
 
     def _enveloped(self, volume: Tensor) -> Tensor:
-        return torch.view_as_complex(torch.view_as_real(volume) * self._envelope)
+        return torch.view_as_complex(torch.view_as_real(volume).mul_(self._envelope))
 
 
 def falloff(along_per_mm: Tensor, radii_per_mm: Tensor, thickness_mm: float) -> Tensor:
     """The volume's variance at these frequencies along the stack, for these in the plane; not normalised."""
     cycles = along_per_mm * thickness_mm
     profile = (torch.sinc(cycles).square() + 1e-3) * torch.exp(-0.8 * cycles.square())
-    return profile * (1 + (along_per_mm / (_THROUGH_OVER_IN_PLANE * radii_per_mm + _SLOWEST_PER_MM)).square()) ** -1.5
+    fall = 1 + (along_per_mm / (_THROUGH_OVER_IN_PLANE * radii_per_mm + _SLOWEST_PER_MM)).square()
+    return profile * fall.rsqrt() / fall
 
 
 def along_planes(stack: Stack, images: Tensor) -> Tensor:
@@ -94,8 +96,8 @@ class MotionPrior:
         """`slack` widens every step, in mm and deg, while the poses are still far off."""
         self._order = stack.order
         steps = poses.flatten(0, 1)[stack.order].diff(dim=0)
-        window = poses.new_tensor([0.1, 0.22, 0.36, 0.22, 0.1]).view(1, 1, -1)
-        pace = torch.conv1d(steps.T[:, None], window, padding=2)[:, 0].T.square()
+        near = torch.nn.functional.pad(steps, (0, 0, 2, 2))
+        pace = (0.36 * steps + 0.22 * (near[1:-3] + near[3:-1]) + 0.1 * (near[:-4] + near[4:])).square()
         found = 0.3 * pace + 0.1 * steps.square()
         variances = _WALK**2 * stack.times_s.diff()[:, None] + 0.7 * found + 0.3 * found.mean(1, keepdim=True)
         self.step_variances = variances + slack**2 + 1e-5

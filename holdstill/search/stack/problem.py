@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,9 +13,13 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from holdstill.data import StackLayout
-from holdstill.physics.cut import Cuts, Planes, as_image
+from holdstill.device import spare_bytes
+from holdstill.physics.cut import Cuts, Planes, as_image, touched
+from holdstill.physics.maps import render
 from holdstill.physics.operator import ShotOperator
 from holdstill.physics.rigid import decompose
+from holdstill.physics.warp import is_slight
+from holdstill.search.gains import GainPrior
 from holdstill.search.problem import Estimate, Problem, View
 
 # Like `map`, side by side. It raises an exception when the search is to stop.
@@ -23,6 +27,12 @@ Spread = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 _MARGIN_MM = 15.0  # of volume beyond the outer slices, into which tilted trains reach
 _BATCH_PIXELS = 1 << 18  # over all of a batch's trains: what stays in a core's cache
 _MOST_BATCHED = 5  # slices
+_WORKING_BYTES = 400  # for each pixel of a train, while its batch is at work
+
+
+def in_turn(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """The `Spread` of a single thread."""
+    return [work(item) for item in items]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +42,7 @@ class Head:
     Attributes
     ----------
     coefficients
-        Complex (read, plane, phase): the volume, as `VolumePrior.volume` takes it.
+        Complex (plane, phase, read): the volume, as `VolumePrior.volume` takes it.
     maps
         Coefficients (read term, slice, phase term, coil). They hold each slice's own smooth phase.
     poses
@@ -65,7 +75,9 @@ class Stack:
         self.n_terms = max(problem.gain_model.basis.shape[1] for problem in problems)
         self.heights_mm = torch.tensor(layout.heights_mm, dtype=torch.float32, device=self.device)
 
-        plane_mm = max(layout.thickness_mm / 2, layout.spacing_mm / 4)
+        plane_mm = max(
+            layout.thickness_mm / 2, min(layout.spacing_mm / 2, 0.65 * layout.thickness_mm), layout.spacing_mm / 4
+        )
         count = next_fast_len(math.ceil((np.ptp(layout.heights_mm) + 2 * _MARGIN_MM) / plane_mm), real=True)
         self.planes = Planes(float(layout.heights_mm[[0, -1]].mean()) - (count - 1) / 2 * plane_mm, plane_mm, count)
 
@@ -75,6 +87,7 @@ class Stack:
         self.trains = torch.tensor(
             [[shot < each.n_shots for shot in range(self.n_shots)] for each in problems], device=self.device
         )
+        self.centre_shots = torch.tensor([problem.centre_shot for problem in problems], device=self.device)
         self.times_s = torch.tensor(np.sort(times_s) - times_s.min(), dtype=torch.float32, device=self.device)
 
     def by_slice(self, in_time: Tensor) -> Tensor:
@@ -89,9 +102,8 @@ class Stack:
         """One slice's part of `head`: the cut that a shot saw, by default the centre shot, in the head's frame."""
         problem = self.problems[index]
         cuts, poses = decompose(head.poses[index, : problem.n_shots], self.heights_mm[index])
-        image = as_image(
-            Cuts(view.grid, self.planes, cuts[problem.centre_shot if shot is None else shot, None])(volume)
-        )[0]
+        cut = cuts[None, None, problem.centre_shot if shot is None else shot]
+        image = as_image(Cuts(view.grid, self.planes, cut)(volume))[0, 0]
         maps, terms = head.maps[:, index, :, : view.data.shape[1]], head.gain_terms[index]
         return Estimate(
             image, maps.contiguous(), poses, terms[: view.gain_model.basis.shape[1]], tuple(range(len(poses)))
@@ -109,6 +121,8 @@ class Batch:
         Integer (line,): indices into this batch's flattened (slice, shot).
     gain_basis
         Complex (slice, line, term).
+    centre_shots
+        Integer (slice,).
     """
 
     def __init__(self, stack: Stack, views: Sequence[View], first: int, n_coils: int) -> None:
@@ -126,6 +140,19 @@ class Batch:
         self.gain_basis = joined((view.gain_model.basis for view in views), stack.n_terms).unflatten(
             0, (len(views), -1)
         )
+        priors = zip(*(view.gain_model.prior(tilt=True) for view in views), strict=True)
+        self.gain_prior = GainPrior(
+            *(torch.stack([padded(own, *[stack.n_terms] * own.ndim) for own in each]) for each in priors)
+        )
+        self.centre_shots = stack.centre_shots[self.slices]
+
+    def of_centre_shots(self, values: Tensor) -> Tensor:
+        """(slice, shot, ...) to (slice, ...)."""
+        return values[torch.arange(len(values), device=values.device), self.centre_shots]
+
+    def maps(self, head: Head) -> Tensor:
+        """Complex (slice, coil, phase, read)."""
+        return render(head.maps[:, self.slices], self.grid.matrix)
 
     def gains(self, head: Head) -> Tensor:
         """Complex (line, 1, 1)."""
@@ -137,28 +164,49 @@ class Batch:
         return totals.index_add_(0, self.trains, values).unflatten(0, (len(self.views), -1))
 
 
+class Reach(NamedTuple):
+    """All that the host must know of the poses: the most planes that a slice touches, and whether turns are slight."""
+
+    n_planes: int
+    slight: bool
+
+
+def reaches(batches: Sequence[Batch], head: Head) -> list[Reach]:
+    """For each batch, with a single wait for the device."""
+    stack = batches[0].stack
+    cuts, poses = stack.decompose(head.poses)
+    counts = touched(batches[0].grid, stack.planes, cuts)[1]
+    *found, slight = torch.cat([counts, is_slight(poses[..., 2])[None]]).tolist()
+    return [Reach(max(found[batch.slices]), bool(slight)) for batch in batches]
+
+
 class StackOperator:
     """A(m) from the volume to a batch's lines, without their gains: each train's cut, moved in the plane."""
 
-    def __init__(self, batch: Batch, head: Head) -> None:
-        stack = batch.stack
+    def __init__(self, batch: Batch, head: Head, reach: Reach | None = None) -> None:
+        stack, reach = batch.stack, reach or reaches([batch], head)[0]
         cuts, poses = decompose(head.poses[batch.slices], stack.heights_mm[batch.slices, None])
-        self.cuts = Cuts(batch.grid, stack.planes, cuts.flatten(0, 1))
+        self.cuts, self._n_shots = Cuts(batch.grid, stack.planes, cuts, reach.n_planes), stack.n_shots
+        maps = head.maps[:, batch.slices]
         self.shots = ShotOperator(
-            batch.grid, batch.offsets, batch.trains, poses.flatten(0, 1), head.maps[:, batch.slices]
+            batch.grid, batch.offsets, batch.trains, poses.flatten(0, 1), maps, slight=reach.slight
         )
 
     def __call__(self, volume: Tensor) -> Tensor:
-        """(read, plane, phase) to (line, coil, read)."""
+        """(plane, phase, read) to (line, coil, read)."""
         return self.encode(self.cuts(volume))
 
-    def encode(self, images: Tensor) -> Tensor:
-        """From each train's cut, (read, train, phase)."""
-        return self.shots.read_out(torch.bmm(self.shots.patches_of_each(images), self.shots.taps))
+    def patches(self, images: Tensor) -> Tensor:
+        """`ShotOperator.patches` of each train's cut, (slice, shot, phase, read)."""
+        return self.shots.patches_of_each(images.flatten(0, 1))
 
-    def adjoint(self, data: Tensor) -> Tensor:
-        """(line, coil, read) to the volume's planes in `cuts.span`."""
-        return self.cuts.adjoint(self.shots.each_image_of(self.shots.profiles(data)))
+    def encode(self, images: Tensor) -> Tensor:
+        """From each train's cut."""
+        return self.shots.read_out(torch.bmm(self.patches(images), self.shots.taps))
+
+    def planes_of(self, profiles: Tensor) -> Tensor:
+        """The adjoint, from `ShotOperator.profiles` to the planes that `Cuts.adjoint` gives."""
+        return self.cuts.adjoint(self.shots.each_image_of(profiles).unflatten(0, (-1, self._n_shots)))
 
 
 def with_trains(views: Sequence[View], included: Tensor) -> list[View]:
@@ -170,8 +218,12 @@ def with_trains(views: Sequence[View], included: Tensor) -> list[View]:
 
 
 def make_batches(stack: Stack, views: Sequence[View], n_coils: int) -> list[Batch]:
-    """The slices' views on their first `n_coils`. The batches do not depend on the machine, so neither do sums."""
-    size = min(max(_BATCH_PIXELS // (stack.n_shots * math.prod(views[0].grid.matrix)), 1), _MOST_BATCHED)
+    """The slices' views on their first `n_coils`. On a CPU the batches, and so the sums, are the same everywhere."""
+    pixels = stack.n_shots * math.prod(views[0].grid.matrix)
+    if stack.device.type == "cuda":
+        size = max(spare_bytes(stack.device) // (_WORKING_BYTES * pixels), 1)
+    else:
+        size = min(max(_BATCH_PIXELS // pixels, 1), _MOST_BATCHED)
     views = [replace(view, data=view.data[:, :n_coils]) for view in views]
     return [Batch(stack, views[first : first + size], first, n_coils) for first in range(0, len(views), size)]
 

@@ -10,7 +10,7 @@ import torch
 from holdstill.search.fit import SliceFit
 from holdstill.search.mending import Mender
 from holdstill.search.problem import FINE_MM, MIDDLE_MM
-from holdstill.search.stack.certainty import pose_deviations
+from holdstill.search.stack.certainty import pose_deviations, stayed_in_plane
 from holdstill.search.stack.gauss_newton import Level, StackLinearisation, Weighing
 from holdstill.search.stack.ladder import finer
 from holdstill.search.stack.periphery import place_periphery
@@ -27,24 +27,29 @@ def search_stack(stack: Stack, mend: Mender, reject_misfit: float) -> Callable[[
     central = torch.zeros(len(stack.problems), stack.n_shots, dtype=torch.bool, device=stack.device)
     for own, problem in zip(central, stack.problems, strict=True):
         own[problem.central_shots()] = True
+    has_periphery = not central.equal(stack.trains)
 
     level, head = find_start(stack, central)
-    level, head = finer(level, head, MIDDLE_MM, central)
-    head, _ = converge(level, _solved(level, head, 12), _USUAL, tolerance=0.1, most_steps=4)
-    level, head = finer(level, head, FINE_MM, central, detailed=True)
-    head, curvatures = converge(level, _solved(level, head, 8), _USUAL, tolerance=0.15, most_steps=2)
+    # Most patients lie still. A finer volume would then tell nothing, and each slice is finished from its own data.
+    calm = not has_periphery and stayed_in_plane(stack, head.poses, level.support)
+    level, head = finer(level, head, MIDDLE_MM, central, detailed=calm)
+    head, equations = converge(level, _solved(level, head, 6 if calm else 12), _USUAL, tolerance=0.1, most_steps=4)
+    if not calm:
+        level, head = finer(level, head, FINE_MM, central, detailed=True)
+        head, equations = converge(level, _solved(level, head, 8), _USUAL, tolerance=0.15, most_steps=2)
+    placed, trust, curvatures = central, equations.trust, _LEFT_BY_THE_VOLUME * equations.pose_curvatures
+    del equations
 
-    placed, curvatures = central, _LEFT_BY_THE_VOLUME * curvatures
-    if not central.equal(stack.trains):
+    if has_periphery:
         level, head = finer(level, head, None, central)
         head, placed, peripheral = place_periphery(level, _solved(level, head, 4), mend, central)
         curvatures = curvatures + peripheral
-    level, head = finer(level, head, None, placed)
-    equations = StackLinearisation(level, _solved(level, head, 6), _USUAL, None)
-    head = equations.step(16)
-    return Solution(
-        level, head, placed, equations.trust, pose_deviations(stack, head.poses, curvatures), reject_misfit
-    ).fit
+    if not calm:
+        level, head = finer(level, head, None, placed)
+        equations = StackLinearisation(level, _solved(level, head, 4), _USUAL, None)
+        head, trust = equations.step(10), equations.trust
+        del equations
+    return Solution(level, head, placed, trust, pose_deviations(stack, head.poses, curvatures), reject_misfit).fit
 
 
 def _solved(level: Level, head: Head, n_iterations: int) -> Head:

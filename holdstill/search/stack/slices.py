@@ -12,19 +12,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from holdstill.data import Grid
-from holdstill.physics.cut import as_image, heights_mm
-from holdstill.physics.fourier import power
-from holdstill.search.fit import Record, SliceFit, ThroughPlane
+from holdstill.physics.cut import Cuts, as_image
+from holdstill.physics.fourier import centred, power, refined, resize
+from holdstill.physics.warp import warp
+from holdstill.search.fit import Record, SliceFit, Surroundings, ThroughPlane
 from holdstill.search.joint import fit_image, on_view, seen_from
 from holdstill.search.judge import SURE_DEVIATION
 from holdstill.search.misfit import COARSE_ERROR, FINE_ERROR, shot_misfits, unexplained_energies
 from holdstill.search.problem import MIDDLE_MM, MODEL_ERROR, View
-from holdstill.search.stack.certainty import RING_RADII_PER_MM, speeds_mm_per_s, unseen_shares
+from holdstill.search.stack.certainty import (
+    POINTS,
+    RING_RADII_PER_MM,
+    heights_at_points,
+    speeds_mm_per_s,
+    unseen_shares,
+)
 from holdstill.search.stack.gauss_newton import Level
 from holdstill.search.stack.problem import Batch, Head, StackOperator
 
-_POINTS = (7, 7)  # in the plane, at which the cuts' heights are compared
+_FINE_RING = RING_RADII_PER_MM.index(0.17)
+_N_ITERATIONS = 5
 _ECHO_S = 0.01  # a usual spacing of the echoes
 _DOUBT = 0.3  # the variance of what is taken out, over its energy
 
@@ -40,41 +47,62 @@ class Solution:
         energies = torch.stack(self._stack.spread(self._unexplained, level.batches)).sum(0)
         self._unexplained_share = float(energies[0].clamp(min=0) / energies[1].clamp(min=1))
         self._speeds = speeds_mm_per_s(self._stack, head.poses)
-        cuts = self._stack.decompose(head.poses)[0]
-        points = Grid(_POINTS, self._stack.problems[0].grid.fov_mm)
-        self._heights_mm = as_image(heights_mm(points, cuts.flatten(0, 1))).view(*cuts.shape[:2], -1)
-        in_head = torch.nn.functional.adaptive_avg_pool2d(level.support.square(), _POINTS).flatten(1)
-        self._in_head = in_head / in_head.sum(1, keepdim=True)
+        self._heights_mm, self._in_head = heights_at_points(self._stack, head.poses, level.support)
+        self._views = level.views
 
     def fit(self, index: int) -> SliceFit:
         """The least-squares image of slice `index`, as its centre shot saw it."""
-        stack, problem = self._stack, self._stack.problems[index]
+        stack, problem, solved = self._stack, self._stack.problems[index], self._views[index]
         whole, n_shots = problem.view(), problem.n_shots
-        estimate = seen_from(problem.centre_shot, whole, stack.in_plane(self._head, self._volume, index, whole))
-        difference = self._difference(index, whole)
+        estimate = seen_from(problem.centre_shot, solved, stack.in_plane(self._head, self._volume, index, solved))
+        difference = self._difference(index, solved, whole)
         distrust = (1 / self._trust[index, whole.shots, None, None] - 1) * (1 + MODEL_ERROR**2 * whole.energy)
         doubt = _DOUBT * _along_readout(power(difference).mean(1, keepdim=True)) + distrust
         flat = replace(whole, data=whole.data - difference, doubt=doubt, model_error=0.0).within_grid(estimate)
 
-        placed, estimate = self._placed[index, :n_shots].tolist(), on_view(whole, estimate)
-        misfits = _misfits(flat, flat.residual(estimate))
+        placed, known = self._placed[index, :n_shots].tolist(), on_view(whole, estimate)
+        flat = flat.at(known)
+        # A coarse volume lacks the fine detail that the misfits need.
+        fitted = None if solved.whole else fit_image(flat, replace(known, image=estimate.image), _N_ITERATIONS)
+        misfits = _misfits(flat, flat.residual(fitted[0] if fitted else known))
         spoiled = tuple(shot for shot in range(n_shots) if placed[shot] and misfits[shot] > self._reject_misfit)
         used = tuple(shot for shot in range(n_shots) if placed[shot] and shot not in spoiled)
         if not used or problem.centre_shot in spoiled:  # the judge will object, and needs a fit to say why
             used, spoiled = tuple(sorted(used + spoiled)), ()
         sure = frozenset(shot for shot in used if self._deviations[index, shot] < SURE_DEVIATION)
-        view = flat.only(used)
+        view = flat.only(used).at(known)
+        unseen = unseen_shares(stack, index, self._heights_mm, self._placed)[:n_shots]
         through = ThroughPlane(
             self._head.poses[index, :n_shots],
             self._distance_mm(index, used),
             max(float(np.ptp(stack.layout.heights_mm)) / 3, 0.8 * stack.layout.thickness_mm),
             float(power(difference).sum()),
-            self._unseen(index, view),
+            _unseen_energy(self._in_head[index] @ unseen, view),
             self._unexplained_share,
             float(self._speeds[index, :n_shots].median()) * _ECHO_S * len(whole.offsets) / n_shots / 12**0.5,
+            not solved.whole,
+            self._surroundings(index, difference[torch.isin(whole.shots, view.shots)], unseen),
         )
-        return SliceFit(
-            problem, view, *fit_image(view, estimate, 5), Record(tuple(misfits), used, spoiled, sure), through
+        if not fitted or spoiled:
+            fitted = fit_image(view, known, _N_ITERATIONS)
+        return SliceFit(problem, view, *fitted, Record(tuple(misfits), used, spoiled, sure), through)
+
+    def _surroundings(self, index: int, taken_out: Tensor, unseen: Tensor) -> Surroundings:
+        stack, layout, problem, grid = self._stack, self._stack.layout, self._stack.problems[index], self._views[0].grid
+        cut, pose = (each[index, problem.centre_shot] for each in stack.decompose(self._head.poses))
+        cuts = cut + torch.nn.functional.pad(layout.spacing_mm * centred(3, stack.device)[:, None], (0, 2))
+        images = warp(as_image(Cuts(grid, stack.planes, cuts[None])(self._volume)[0]), pose[None], grid.pixel_mm)
+        heights_mm = self._heights_mm[index, : problem.n_shots]
+        gaps_mm = np.diff(layout.heights_mm, prepend=-np.inf, append=np.inf)[index : index + 2]
+        sizes = np.log([layout.thickness_mm, layout.spacing_mm / layout.thickness_mm])
+        return Surroundings(
+            refined(images, problem.grid.matrix),
+            taken_out,
+            ((heights_mm - heights_mm[problem.centre_shot]) / layout.thickness_mm).unflatten(1, POINTS),
+            unseen[..., _FINE_RING].unflatten(1, POINTS),
+            self._in_head[index].view(POINTS),
+            -self._trust[index, : problem.n_shots].log(),
+            cut.new_tensor([*sizes, *(gaps_mm < 1.5 * layout.spacing_mm).astype(float)]),
         )
 
     def _unexplained(self, batch: Batch) -> Tensor:
@@ -86,13 +114,19 @@ class Solution:
             [unexplained_energies(view, own[: len(view.data), : view.data.shape[1]]) for view, own in pairs]
         ).sum(0)
 
-    def _difference(self, index: int, view: View) -> Tensor:
-        """(line, coil, read): what each line holds because its train's cut was not the centre shot's."""
-        batch = Batch(self._stack, [view], index, self._stack.n_coils)
+    def _difference(self, index: int, solved: View, whole: View) -> Tensor:
+        """(line, coil, read) of `whole`: what each line holds because its train's cut was not the centre shot's."""
+        batch = Batch(self._stack, [solved], index, self._stack.n_coils)
         operator = StackOperator(batch, self._head)
         cuts = operator.cuts(self._volume)
-        difference = operator.encode(cuts - cuts[:, self._stack.problems[index].centre_shot, None])
-        return (difference * batch.gains(self._head))[:, : view.data.shape[1]] * view.measured
+        lines = operator.encode(cuts - cuts[:, self._stack.problems[index].centre_shot, None])
+        lines = (lines * batch.gains(self._head))[:, : whole.data.shape[1]]
+        if solved.whole:
+            return lines * whole.measured
+        widened = resize(torch.fft.fftshift(lines * solved.measured, -1), whole.data.shape[2:])
+        difference = torch.zeros_like(whole.data)
+        difference[torch.isin(whole.offsets, solved.offsets)] = torch.fft.ifftshift(widened, -1)
+        return difference
 
     def _distance_mm(self, index: int, shots: tuple[int, ...]) -> float:
         offsets_mm = (
@@ -100,13 +134,13 @@ class Solution:
         )
         return float((offsets_mm.square() @ self._in_head[index]).max().sqrt())
 
-    def _unseen(self, index: int, view: View) -> float:
-        """`unseen_shares`, weighted by the signal of the rows that each line stands for."""
-        shares = self._in_head[index] @ unseen_shares(self._stack, index, self._heights_mm, self._placed)
-        radii = view.radii_per_mm()[:, 0]
-        rings = (radii[..., None] - radii.new_tensor(RING_RADII_PER_MM)).abs().argmin(-1)
-        signal = (view.energy * view.measured * view.row_shares())[:, 0] * view.data.shape[1]
-        return float((shares[view.shots].gather(1, rings) * signal).sum())
+
+def _unseen_energy(shares: Tensor, view: View) -> float:
+    """`shares` (shot, ring), weighted by the signal of the rows that each line stands for."""
+    radii = view.radii_per_mm()[:, 0]
+    rings = torch.bucketize(radii, radii.new_tensor(RING_RADII_PER_MM).unfold(0, 2, 1).mean(1))
+    signal = (view.energy * view.measured * view.row_shares())[:, 0] * view.data.shape[1]
+    return float((shares[view.shots].gather(1, rings) * signal).sum())
 
 
 def _misfits(view: View, residual: Tensor) -> list[float]:

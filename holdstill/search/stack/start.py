@@ -19,6 +19,7 @@ _N_COILS, _N_ITERATIONS = 8, 15
 _FIRST_SLACK = 0.2  # mm and deg from one train to the next
 _ASTRAY = 0.4  # mm and deg between the slices' zeros
 _MOST_ALIGNMENTS = 3
+_MODEL_ERRORS = (0.15, 0.07, 0.04)
 # Whatever is still unexplained counts as noise, so the lowest frequencies lead while the poses are far off.
 _ROUGH = Weighing(0.03, annealed=True, robust=False)
 
@@ -37,8 +38,10 @@ def find_start(stack: Stack, central: Tensor) -> tuple[Level, Head]:
             break
         level, head = finer(replace(level, usual_maps=_over(level.usual_maps, head.maps)), head, COARSE_MM, central)
         head = _rough(level, _solved(level, head), 0.0)
-    for model_error in (0.15, 0.07, 0.04):
-        head = converge(level, head, Weighing(model_error), tolerance=model_error, most_steps=3)[0]
+    for model_error in _MODEL_ERRORS:
+        before, head = head, converge(level, head, Weighing(model_error), tolerance=model_error, most_steps=3)[0]
+        if _change(before, head) < _MODEL_ERRORS[-1]:
+            break
     return level, head
 
 
@@ -51,16 +54,20 @@ def converge(
     most_steps: int,
     slack: float = 0.0,
     gains: bool = True,
-) -> tuple[Head, Tensor]:
-    """Joint steps until the poses move by less than `tolerance`. Also gives their curvatures (slice, shot, 6, 6)."""
+) -> tuple[Head, StackLinearisation]:
+    """Joint steps until the poses move by less than `tolerance`. Also gives the last step's equations."""
     for _ in range(most_steps):
         equations = StackLinearisation(level, head, weighing, MotionPrior(level.stack, head.poses, slack), gains=gains)
         before, head, slack = head, equations.step(_N_ITERATIONS), slack / 2
-        moves = (head.poses - before.poses).flatten(0, 1)
-        change = float((moves - moves.mean(0)).abs().amax(1).quantile(0.95))
-        if change < tolerance:
+        if _change(before, head) < tolerance:
             break
-    return head, equations.pose_curvatures
+    return head, equations
+
+
+def _change(before: Head, after: Head) -> float:
+    """In mm or deg, without the move that all trains share."""
+    moves = (after.poses - before.poses).flatten(0, 1)
+    return float((moves - moves.mean(0)).abs().amax(1).quantile(0.95))
 
 
 def _solved(level: Level, head: Head) -> Head:
