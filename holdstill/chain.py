@@ -54,7 +54,9 @@ class Chain:
         self._plan, self._corrector, self._workers, self._watch = plan, corrector, workers, watch
         self._stop, self._abandoned = stop or threading.Event(), threading.Event()
         if usable := next((image for image in plan.images if not image.obstacle), None):
-            corrector.check(usual(plan.scan.heads["active_channels"][usable.lines]), usable.shots)
+            corrector.check(
+                usual(plan.scan.heads["active_channels"][usable.lines]), usable.shots, usable.placement.grid
+            )
 
     def __enter__(self) -> Chain:
         return self

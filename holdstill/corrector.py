@@ -15,18 +15,19 @@ import numpy as np
 import torch
 
 from holdstill import method
-from holdstill.data import SliceData, SliceResult, search_obstacle
+from holdstill.data import Grid, SliceData, SliceResult, search_obstacle
 from holdstill.device import choose_device
 from holdstill.errors import InputError
 from holdstill.method import Slice
 from holdstill.networks.hybrid import HybridNetwork
 from holdstill.networks.paper import PaperNetwork
-from holdstill.networks.weights import SHIPPED_WEIGHTS, Network, load_network
+from holdstill.networks.weights import SHIPPED_PAPER_WEIGHTS, SHIPPED_WEIGHTS, Network, load_network
 from holdstill.raw.stacks import StackPlan
 from holdstill.search import paper
 from holdstill.search.mending import Mender, by_network, by_total_variation
 from holdstill.search.stack.problem import Spread
 from holdstill.settings import Settings
+from holdstill.simulation.protocol import PAPER_SMALL
 
 _CPU = torch.device("cpu")
 _log = logging.getLogger(__name__)
@@ -52,11 +53,17 @@ class Corrector:
         other.settings = settings
         return other
 
-    def check(self, n_coils: int, shots: np.ndarray | None) -> None:
+    def check(self, n_coils: int, shots: np.ndarray | None, grid: Grid) -> None:
         """Raise `InputError` if the weights were made for another kind of scan."""
         network = self._networks.get(_CPU)
         if isinstance(network, PaperNetwork) and shots is not None:
             config, n_shots = network.config, int(shots.max()) + 1
+            own = PAPER_SMALL.n_coils, PAPER_SMALL.n_shots, PAPER_SMALL.grid
+            if not self.settings.weights and (n_coils, n_shots, grid) != own:
+                raise InputError(
+                    "method paper needs weights trained for your coil: give --weights, from holdstill-train. "
+                    "Its own are only for scans from holdstill simulate --preset paper-small"
+                )
             if (n_coils, n_shots) != (config.n_coils, config.n_shots):
                 raise InputError(
                     f"the weights are for {config.n_coils} coils and {config.n_shots} shots, "
@@ -117,7 +124,7 @@ class Corrector:
         network, settings = self._networks.get(device), self.settings
         if not isinstance(network, PaperNetwork):
             return method.correct_slice(scanned, self._mender(device), settings, device)
-        self.check(len(scanned.data.lines), scanned.data.shots)
+        self.check(len(scanned.data.lines), scanned.data.shots, scanned.data.grid)
         coils, limit = scanned.coils.strongest(settings.virtual_coils, device), settings.reject_fraction
         return paper.search(network, scanned.data, coils, limit or paper.REJECT_FRACTION).result(scanned.image, "plane")
 
@@ -129,10 +136,8 @@ class Corrector:
 
 
 def _load_network(settings: Settings) -> Network | None:
-    if settings.method == "paper" and not settings.weights:
-        raise InputError("method paper needs weights trained for your coil: give --weights, from holdstill-train")
-    if settings.method in ("hybrid", "paper"):
-        return load_network(settings.weights or SHIPPED_WEIGHTS, settings.method)
+    if shipped := {"hybrid": SHIPPED_WEIGHTS, "paper": SHIPPED_PAPER_WEIGHTS}.get(settings.method):
+        return load_network(settings.weights or shipped, settings.method)
     if settings.weights:
         raise InputError(f"method {settings.method} uses no weights; leave out the setting weights")
     return None

@@ -23,7 +23,7 @@ class Settings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     method: Method = Field(default="hybrid", description="How to correct; arc does not correct.")
-    weights: Path | None = Field(default=None, description="Network weights; hybrid has its own.")
+    weights: Path | None = Field(default=None, description="Network weights; by default the shipped ones.")
     device: Device = Field(default="auto", description="Where to compute; auto takes CUDA when present.")
     echo_train_length: int | None = Field(
         default=None, ge=1, description="Readouts per shot, for files that do not show their shots."

@@ -108,7 +108,7 @@ class PaperNetwork(nn.Module):
         self.exit = nn.Conv2d(n_features, n_channels, 3, padding=1)
         with torch.no_grad():  # training starts from ARC
             for parameter in self.exit.parameters():
-                parameter *= 0.01
+                parameter.mul_(0.01)
 
     def forward(self, kspace: Tensor, poses: Tensor) -> Tensor:
         """Corrected k-space from ARC's, both complex (batch, coil, phase, read) and orthonormal.

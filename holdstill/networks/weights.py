@@ -13,8 +13,9 @@ from holdstill.errors import InputError
 from holdstill.networks.hybrid import HybridConfig, HybridNetwork
 from holdstill.networks.paper import PaperConfig, PaperNetwork
 
-FORMAT = 1
+FORMAT = 2  # the first had fewer entries in its configuration, whose defaults say what it did
 SHIPPED_WEIGHTS = Path(__file__).with_name("hybrid.safetensors")
+SHIPPED_PAPER_WEIGHTS = Path(__file__).with_name("paper-small.safetensors")
 Network = HybridNetwork | PaperNetwork
 
 
@@ -43,8 +44,8 @@ def load_network(path: Path, kind: str) -> Network:
             state = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
     except (SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged or is not a Holdstill weights file ({error})") from None
-    if version != FORMAT:
-        raise InputError(f"{path} has weights format {version}; this release reads format {FORMAT}")
+    if version not in range(1, FORMAT + 1):
+        raise InputError(f"{path} has weights format {version}; this release reads up to {FORMAT}")
     if found != kind:
         raise InputError(f"{path} holds weights for {found!r}, not for {kind!r}")
     if not all(tensor.isfinite().all() for tensor in state.values()):

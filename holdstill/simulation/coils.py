@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,6 +56,11 @@ def draw_sensitivities(n_coils: int, phase_mm: np.ndarray, read_mm: np.ndarray, 
         for coarse, fine in ((coarse_y, phase_mm), (coarse_x, read_mm))
     )
     return along_y @ maps.astype(np.complex64) @ along_x.T
+
+
+def fixed_array(n_coils: int) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """`draw_sensitivities` with always the same helmet, since the paper's network is tied to its coil."""
+    return lambda phase_mm, read_mm: draw_sensitivities(n_coils, phase_mm, read_mm, np.random.default_rng(0))
 
 
 def draw_noise_mixer(n_coils: int, rng: np.random.Generator) -> np.ndarray:

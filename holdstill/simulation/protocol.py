@@ -90,3 +90,6 @@ class Protocol:
     def centre_shot(self) -> int:
         """The shot that holds the centre of k-space."""
         return next(shot for shot, rows in enumerate(self.trains()) if self.grid.matrix[0] // 2 in rows)
+
+
+PAPER_SMALL = Protocol(Grid((64, 64), (260.0, 260.0)), 8, 2, 16, 6, "paper", 0.005)  # of method paper's own weights

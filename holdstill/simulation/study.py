@@ -13,11 +13,17 @@ from holdstill.simulation.anatomy import Volume, phantom_plane
 from holdstill.simulation.motion import Motion, draw_poses
 from holdstill.simulation.protocol import Protocol
 from holdstill.simulation.recording import record
-from holdstill.simulation.scanner import Scanner
+from holdstill.simulation.scanner import ReceiveArray, Scanner
 
 
 def simulate_scan(
-    protocol: Protocol, n_slices: int, motion: Motion, limit: float, seed: int, image: Path | None = None
+    protocol: Protocol,
+    n_slices: int,
+    motion: Motion,
+    limit: float,
+    seed: int,
+    image: Path | None = None,
+    array: ReceiveArray | None = None,
 ) -> tuple[RawScan, np.ndarray, np.ndarray]:
     """The scan, the poses (shot, 3) that all its slices share, and the true images (slice, phase, read)."""
     protocol.check_size()
@@ -31,7 +37,7 @@ def simulate_scan(
         if n_slices > len(volume.planes):
             raise InputError(f"{image} has {len(volume.planes)} planes through the head, too few for {n_slices} slices")
         planes = (volume.plane(index) for index in volume.planes[(places * len(volume.planes)).astype(int)])
-    scanner, slices, truths = Scanner(protocol, rng), [], []
+    scanner, slices, truths = Scanner(protocol, rng, array), [], []
     for plane in planes:
         scanned = scanner.scan(plane, poses, rng)
         slices.append(scanned.data)

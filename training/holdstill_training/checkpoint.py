@@ -14,7 +14,7 @@ from holdstill.atomic import replacing
 from holdstill.errors import InputError
 from holdstill_training.recipe import Recipe, parse_recipe
 
-FORMAT = 1
+FORMAT = 2  # the first had fewer entries in its recipe, whose defaults say what it did
 
 
 @dataclass
@@ -46,8 +46,8 @@ def load_checkpoint(path: Path, recipe: Recipe, model: torch.nn.Module, optimise
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
     except (SafetensorError, KeyError, ValueError) as error:
         raise InputError(f"the checkpoint {path} is damaged ({error})") from None
-    if description["format"] != FORMAT:
-        raise InputError(f"{path} has checkpoint format {description['format']}; this release reads format {FORMAT}")
+    if description["format"] not in range(1, FORMAT + 1):
+        raise InputError(f"{path} has checkpoint format {description['format']}; this release reads up to {FORMAT}")
     if parse_recipe(description["recipe"]) != recipe:
         raise InputError(f"{path.parent} holds a run of another recipe; choose another folder")
     model.load_state_dict({name: tensors.pop(f"model/{name}") for name in model.state_dict()})

@@ -23,12 +23,15 @@ def prepare(
     training: Annotated[Path, typer.Argument(help="A folder of NIfTI, ISMRMRD or fastMRI files without motion.")],
     validation: Annotated[Path, typer.Argument(help="Such a folder of other people.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder for the prepared scans.")],
+    motion: Annotated[
+        Path | None, typer.Option(help="A folder of motion files; by default all motion is drawn.")
+    ] = None,
 ) -> None:
     """Simulate moving scans to train on. Run it again to go on after an interruption."""
-    from holdstill_training.recipe import load_recipe
+    from holdstill_training.editions import recipe_for
     from holdstill_training.store import prepare_splits
 
-    prepare_splits(load_recipe(recipe), training, validation, output)
+    prepare_splits(recipe_for(recipe, output, typer.echo), training, validation, output, motion)
 
 
 @app.command()
@@ -54,10 +57,11 @@ def fit(
 ) -> None:
     """Train the network. Run it again to go on after an interruption."""
     from holdstill.device import choose_device
+    from holdstill_training.editions import recipe_for
     from holdstill_training.fit import fit as train
-    from holdstill_training.recipe import load_recipe
 
-    train(load_recipe(recipe), prepared, output, choose_device(Settings.parse({"device": device}).device), typer.echo)
+    chosen = choose_device(Settings.parse({"device": device}).device)
+    train(recipe_for(recipe, prepared, typer.echo), prepared, output, chosen, typer.echo)
     typer.echo(f"the best weights are in {output / 'weights.safetensors'}")
 
 
@@ -71,7 +75,10 @@ def evaluate(
     hybrid: Annotated[Path | None, typer.Option(help="Hybrid weights; by default the shipped ones.")] = None,
     slices: Annotated[int, typer.Option(min=1)] = 24,
 ) -> None:
-    """Compare the paper's method with its baselines, and with physics and hybrid."""
+    """Compare the paper's method with its baselines, and with physics and hybrid.
+
+    The protocol of paper-small comes with weights for the paper's network and for Conv.
+    """
     from holdstill_training.evaluate import compare, gather_methods
     from holdstill_training.publish import FILES, publish
     from holdstill_training.recipe import PaperRecipe, load_recipe

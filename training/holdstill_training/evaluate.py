@@ -16,10 +16,11 @@ from holdstill.corrector import Corrector
 from holdstill.data import poses_of
 from holdstill.errors import InputError
 from holdstill.networks.paper import PaperNetwork
-from holdstill.networks.weights import load_network
+from holdstill.networks.weights import SHIPPED_PAPER_WEIGHTS, load_network
 from holdstill.physics.fourier import root_sum_of_squares, to_image
 from holdstill.search import paper
 from holdstill.settings import Settings
+from holdstill.simulation.protocol import PAPER_SMALL
 from holdstill.simulation.scanner import SimulatedSlice
 from holdstill_training.metrics import image_scores, pose_errors
 from holdstill_training.paper import nufft
@@ -28,6 +29,7 @@ from holdstill_training.recipe import PaperRecipe
 from holdstill_training.sources import Source
 
 _CPU = torch.device("cpu")
+_SHIPPED_CONV_WEIGHTS = Path(__file__).with_name("recipes") / "conv-small.safetensors"
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +76,8 @@ def gather_methods(
     recipe: PaperRecipe, weights: Path | None, conv: Path | None, hybrid: Path | None
 ) -> dict[str, Method]:
     """The methods for which there are weights. As in the paper, its own get the true coil maps."""
+    if PaperTask(recipe).protocol == PAPER_SMALL:
+        weights, conv = weights or SHIPPED_PAPER_WEIGHTS, conv or _SHIPPED_CONV_WEIGHTS
     arc = Corrector(Settings(method="arc", device="cpu"))
     methods: dict[str, Method] = {"ARC": lambda scan: Outcome(arc.arc(scan.data).image)}
     if conv:

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError, model_validator
 
 from holdstill.errors import InputError
 from holdstill.networks.hybrid import HybridConfig
@@ -27,10 +27,12 @@ class _Table(BaseModel):
 
 
 class Data(_Table):
-    """How many scans to simulate, and the crops to train on."""
+    """How many single slices and stacks to simulate, and the crops to train on."""
 
     training_scans: int = Field(ge=1)
     validation_scans: int = Field(ge=1)
+    training_stacks: int = Field(default=0, ge=0)
+    validation_stacks: int = Field(default=0, ge=0)
     largest_matrix: int = Field(default=320, ge=64)
     # Rotation opens gaps that are thin along the phase axis, and only a long crop resolves them.
     crop_phase: int = Field(default=128, ge=24)
@@ -68,12 +70,24 @@ class _Recipe(_Table):
     data: Data
     fit: Fit
 
+    def _reads_stacks(self) -> bool:
+        return False
+
+    @model_validator(mode="after")
+    def _check_stacks(self) -> _Recipe:
+        if (self.data.training_stacks or self.data.validation_stacks) and not self._reads_stacks():
+            raise ValueError("data has stacks, which only a hybrid network with stack_input = true can read")
+        return self
+
 
 class HybridRecipe(_Recipe):
     """Weights for the `hybrid` method, trained over many protocols."""
 
     task: Literal["hybrid"]
     network: HybridConfig = HybridConfig()
+
+    def _reads_stacks(self) -> bool:
+        return self.network.stack_input
 
 
 class PaperRecipe(_Recipe):
@@ -116,9 +130,19 @@ def _read_tables(content: bytes) -> dict[str, Any]:
     return _respelled(tables, PaperRecipe if is_paper else HybridRecipe)
 
 
+def _shipped() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(_SHIPPED.glob("*.toml"))}
+
+
+def earlier_edition(name_or_path: str) -> str | None:
+    """The name under which release 0.1's form of a shipped recipe is kept, if it has changed since."""
+    name = f"{respelled(name_or_path, _shipped())}.0.1"
+    return name if name in _shipped() and not Path(name_or_path).is_file() else None
+
+
 def load_recipe(name_or_path: str) -> Recipe:
     """Read a file, or a shipped recipe by its name. Raises `InputError` naming each wrong entry."""
-    shipped = {path.stem: path for path in sorted(_SHIPPED.glob("*.toml"))}
+    shipped = _shipped()
     path = Path(name_or_path) if Path(name_or_path).is_file() else shipped.get(respelled(name_or_path, shipped))
     if path is None:
         raise InputError(f"recipe not found: {name_or_path} (shipped recipes: {', '.join(shipped)})")
@@ -127,7 +151,9 @@ def load_recipe(name_or_path: str) -> Recipe:
     except ValidationError as error:
         if error.errors()[0]["type"].startswith("union_tag"):
             raise InputError(f'recipe {path}: task must be "hybrid" or "paper"') from None
-        faults = (f"{'.'.join(map(str, fault['loc'][1:]))}: {fault['msg']}" for fault in error.errors())
+        faults = (
+            f"{'.'.join(map(str, fault['loc'][1:]))}: {fault['msg']}".removeprefix(": ") for fault in error.errors()
+        )
         raise InputError(f"recipe {path}: {'; '.join(faults)}") from None
     except (ValueError, OSError) as error:
         raise InputError(f"recipe {path} cannot be read as TOML: {error}") from None

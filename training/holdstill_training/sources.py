@@ -24,6 +24,8 @@ from holdstill.settings import Settings
 from holdstill.simulation.anatomy import Plane, Volume
 from holdstill_training.measured import MeasuredArray, separate
 
+_DEEP_MM = 80.0
+
 
 class Source(ABC):
     """One file. `digest` identifies its content; `person` is kept in memory only, and is empty if unknown."""
@@ -31,6 +33,7 @@ class Source(ABC):
     digest: str
     person: str
     pixel_mm: tuple[float, float]
+    head: Volume | None = None  # if it is deep enough to cut a stack from
 
     @abstractmethod
     def draw(self, rng: np.random.Generator) -> tuple[Plane, MeasuredArray | None]:
@@ -44,6 +47,7 @@ class _Nifti(Source):
             hashlib.sha256(self._volume.voxels.tobytes()).hexdigest(),
             self._volume.voxel_mm[:2],
         )
+        self.head = self._volume if self._volume.voxels.shape[2] * self._volume.voxel_mm[2] > _DEEP_MM else None
         self.person = match[0] if (match := re.match("sub-[a-zA-Z0-9]+", path.name)) else ""
 
     def draw(self, rng: np.random.Generator) -> tuple[Plane, None]:

@@ -1,9 +1,11 @@
-"""Prepared data: one safetensors file for each simulated scan."""
+"""Prepared data: one safetensors file for each simulated slice or stack."""
 
 from __future__ import annotations
 
+import hashlib
 import json
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,79 +16,136 @@ from torch import Tensor
 
 from holdstill.atomic import replacing, undone_on_failure
 from holdstill.errors import InputError
-from holdstill_training.recipe import Recipe
+from holdstill.simulation.motion_file import read_trace
+from holdstill.simulation.trace import Trace
+from holdstill_training.hybrid.task import HybridTask
+from holdstill_training.recipe import HybridRecipe, Recipe
 from holdstill_training.sources import Source, check_split, read_sources
 from holdstill_training.tasks import task_for
 
-FORMAT = "1"
+FORMAT = "2"
+_READ_FORMATS = ("1", FORMAT)  # the first has no stacks
+_SPLITS = ("train", "validation")
 
 
-def prepare_splits(recipe: Recipe, training: Path, validation: Path, folder: Path) -> None:
-    """Fill `folder` from two folders of scans without motion. Scans that are there already are kept."""
-    splits = read_sources(training), read_sources(validation)
+def prepare_splits(recipe: Recipe, training: Path, validation: Path, folder: Path, motion: Path | None = None) -> None:
+    """Fill `folder` from two folders of scans without motion. Scans that are there already are kept.
+
+    `motion` is a folder of recorded traces for the stacks. Every fifth is kept for validation.
+    """
+    splits, paths = (read_sources(training), read_sources(validation)), _trace_files(motion)
     check_split(*splits)
+    traces = [read_trace(path) for path in paths]
     origin = _origin(recipe) | {"sources": [[source.digest for source in split] for split in splits]}
-    record, text = folder / "origin.json", json.dumps(origin, indent=1)
-    if record.exists() and record.read_text(errors="replace") != text:
-        raise InputError(f"{folder} was prepared from other files or another recipe; choose another folder")
+    if traces:
+        origin["motion"] = [hashlib.sha256(trace.poses.tobytes()).hexdigest() for trace in traces]
+    if (record := folder / "origin.json").exists():
+        earlier = read_origin(folder)
+        if earlier | {"format": FORMAT} != origin:
+            raise InputError(f"{folder} was prepared from other files or another recipe; choose another folder")
+        origin = earlier
     with undone_on_failure():  # a record without a scan would only bar the folder to another recipe
         with replacing(record) as temporary:
-            temporary.write_text(text)
-        _prepare(recipe, splits[0], folder / "train", range(1), recipe.seed)
-    _prepare(recipe, splits[0], folder / "train", range(recipe.data.training_scans), recipe.seed)
-    _prepare(recipe, splits[1], folder / "validation", range(recipe.data.validation_scans), recipe.seed + 1)
+            temporary.write_text(json.dumps(origin, indent=1))
+        _prepare(recipe, splits[0], [], folder, "train", 1)
+    _prepare(recipe, splits[0], [trace for n, trace in enumerate(traces) if n % 5 != 4], folder, "train")
+    _prepare(recipe, splits[1], traces[4::5], folder, "validation")
+
+
+def read_origin(prepared: Path) -> dict[str, Any]:
+    """What a folder was prepared from. Raises `InputError`."""
+    try:
+        origin = dict(json.loads((prepared / "origin.json").read_text()))
+    except (OSError, TypeError, ValueError):
+        raise InputError(f"{prepared} is not a folder that prepare has filled") from None
+    if origin.get("format") not in _READ_FORMATS:
+        raise InputError(f"{prepared} has format {origin.get('format')}; this release reads formats up to {FORMAT}")
+    return origin
 
 
 def _origin(recipe: Recipe) -> dict[str, object]:
     return {"format": FORMAT, "task": recipe.task, "seed": recipe.seed, "scans": task_for(recipe).describe_scans()}
 
 
-def _prepare(recipe: Recipe, sources: list[Source], folder: Path, numbers: range, seed: int) -> None:
+def _trace_files(folder: Path | None) -> list[Path]:
+    paths = sorted(path for path in folder.rglob("[!.]*") if path.suffix.lower() == ".csv") if folder else []
+    if folder and not paths:
+        raise InputError(f"{folder} is not a folder with motion files, whose names end in .csv")
+    return paths
+
+
+def _files(recipe: Recipe, folder: Path, split: str) -> list[tuple[Path, bool, int]]:
+    """Each file of a split, whether it holds a stack, and its number."""
+    data = recipe.data
+    counts = (
+        (data.training_scans, data.training_stacks)
+        if split == "train"
+        else (data.validation_scans, data.validation_stacks)
+    )
+    return [
+        (folder / split / f"{kind}{number:06}.safetensors", kind == "stack", number)
+        for kind, count in zip(("scan", "stack"), counts, strict=True)
+        for number in range(count)
+    ]
+
+
+def _prepare(
+    recipe: Recipe, sources: list[Source], traces: list[Trace], folder: Path, split: str, most: int | None = None
+) -> None:
+    for path, is_stack, number in track(_files(recipe, folder, split)[:most], description=split, disable=most == 1):
+        if not path.exists():
+            rng = np.random.default_rng([recipe.seed + _SPLITS.index(split), number, *[1] * is_stack])
+            _save(path, _simulate(recipe, sources, traces if is_stack else None, rng))
+
+
+@torch.no_grad()
+def _simulate(
+    recipe: Recipe, sources: list[Source], traces: list[Trace] | None, rng: np.random.Generator
+) -> list[dict[str, Tensor]]:
     task = task_for(recipe)
-    for number in track(numbers, description=folder.name, disable=len(numbers) == 1):
-        path = _scan_path(folder, number)
-        if path.exists():
-            continue
-        with torch.no_grad():
-            examples = task.simulate(sources, np.random.default_rng([seed, number]))
-        tensors = {f"{i}.{name}": value.contiguous() for i, each in enumerate(examples) for name, value in each.items()}
-        with replacing(path) as temporary:
-            temporary.write_bytes(save(tensors, {"format": FORMAT}))
+    if traces is None:
+        return task.simulate(sources, rng)
+    assert isinstance(task, HybridTask)
+    return task.simulate_stack(sources, traces, rng)
 
 
-def _scan_path(folder: Path, number: int) -> Path:
-    return folder / f"scan{number:06}.safetensors"
+def _save(path: Path, examples: list[dict[str, Tensor]]) -> None:
+    tensors = {f"{i}.{name}": value.contiguous() for i, each in enumerate(examples) for name, value in each.items()}
+    with replacing(path) as temporary:
+        temporary.write_bytes(save(tensors, {"format": FORMAT}))
 
 
 class Examples:
     """The examples of one prepared split, ``train`` or ``validation``."""
 
     def __init__(self, prepared: Path, split: str, recipe: Recipe) -> None:
-        try:
-            origin = json.loads((prepared / "origin.json").read_text())
-        except (OSError, ValueError):
-            raise InputError(f"{prepared} is not a folder that prepare has filled") from None
-        if origin.get("format") != FORMAT:
-            raise InputError(f"{prepared} has format {origin.get('format')}; this release reads format {FORMAT}")
+        origin = read_origin(prepared)
         # Another seed may train on the same scans.
         if any(origin.get(name) != _origin(recipe)[name] for name in ("task", "scans")):
             raise InputError(f"{prepared} was prepared for another kind of recipe")
         self._task, self._places = task_for(recipe), list[tuple[Path, str]]()
-        for number in range(recipe.data.training_scans if split == "train" else recipe.data.validation_scans):
-            path = _scan_path(prepared / split, number)
+        # Strips keep their whole phase axis, so those of one batch must come from images of one height.
+        in_strips, heights = isinstance(recipe, HybridRecipe) and recipe.network.stack_input, []
+        for path, _, _ in _files(recipe, prepared, split):
             try:
                 with safe_open(path, "pt") as file:
-                    names = file.keys()
+                    prefixes = sorted({name.partition(".")[0] for name in file.keys()})  # noqa: SIM118 (not a dict)
+                    heights += [
+                        file.get_slice(f"{each}.missing").get_shape()[0] if in_strips else 0 for each in prefixes
+                    ]
             except FileNotFoundError:
                 raise InputError(f"{path} is missing; run prepare to its end first") from None
             except SafetensorError as error:
                 raise InputError(f"{path} is damaged ({error}); delete it and run prepare again") from None
-            self._places += [(path, prefix) for prefix in sorted({name.partition(".")[0] for name in names})]
+            self._places += [(path, prefix) for prefix in prefixes]
+        self._heights = np.array(heights) if in_strips else None
 
     def batch(self, size: int, rng: np.random.Generator) -> dict[str, Tensor]:
         """Samples of random examples, stacked."""
-        samples = []
-        for index in rng.integers(len(self._places), size=size):
+        samples, indices = [], rng.integers(len(self._places), size=size)
+        if self._heights is not None:
+            indices = rng.choice(np.flatnonzero(self._heights == self._heights[indices[0]]), size)
+        for index in indices:
             path, prefix = self._places[index]
             with safe_open(path, "pt") as file:
                 names = [name for name in file.keys() if name.startswith(f"{prefix}.")]  # noqa: SIM118 (not a dict)

@@ -1,4 +1,4 @@
-"""`holdstill simulate` and `holdstill demo`."""
+"""`holdstill simulate`."""
 
 from __future__ import annotations
 
@@ -15,17 +15,30 @@ from holdstill.errors import InputError
 from holdstill.export.outputs import protect_raw_data
 from holdstill.raw.scan import RawScan, open_scan
 from holdstill.simulation.motion import Motion
-from holdstill.simulation.protocol import Protocol
+from holdstill.simulation.protocol import PAPER_SMALL, Protocol
+from holdstill.spelling import respelled
 
 if TYPE_CHECKING:
     from holdstill.simulation.trace import Trace
 
 _POSES_FORMAT = 1
 _POSE_NAMES = ("read_mm", "phase_mm", "rotation_deg")
+_OF_THE_PROTOCOL = (
+    "order",
+    "shots",
+    "acceleration",
+    "coils",
+    "calibration_lines",
+    "matrix",
+    "fov_mm",
+    "noise",
+    "echo_decay",
+)
 Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same scan.")]
 
 
 def simulate(
+    context: typer.Context,
     output: Annotated[Path, typer.Option("--output", "-o", help="The raw file; the true poses go to NAME.poses.json.")],
     image: Annotated[Path | None, typer.Argument(metavar="[IMAGE.nii]", help="A head; by default a phantom.")] = None,
     slices: Annotated[int | None, typer.Option(min=1, help="[default: 1; 20 in 3D]")] = None,
@@ -46,6 +59,9 @@ def simulate(
         float | None, typer.Option(help="Duration of an echo train over T2. [default: 0; a usual T2 in 3D]")
     ] = None,
     seed: Seed = 0,
+    preset: Annotated[
+        str | None, typer.Option(metavar="paper-small", help="The coil and protocol of method paper's own weights.")
+    ] = None,
     motion_file: Annotated[Path | None, typer.Option(metavar="FILE", help="3D: a CSV table of poses in time.")] = None,
     motion_scale: Annotated[float | None, typer.Option(help="3D: multiplies the motion. [default: 1]")] = None,
     thickness_mm: Annotated[float | None, typer.Option(help="3D: of a slice. [default: 4]")] = None,
@@ -63,6 +79,7 @@ def simulate(
     """
     from holdstill.raw.layout import check_limit
     from holdstill.simulation.anatomy import Volume
+    from holdstill.simulation.coils import fixed_array
     from holdstill.simulation.layout import Layout, Schedule
     from holdstill.simulation.spins import Physics
     from holdstill.simulation.stack import simulate_stack
@@ -80,8 +97,12 @@ def simulate(
         raise InputError(f"--{next(iter(clash))} is for drawn motion; --motion-file takes only --motion-scale")
     limit = 10.0 if limit is None else limit
 
-    if not _in_3d(motion, geometry | timing | _given(motion_file=motion_file, motion_scale=motion_scale)):
-        scan, poses, _ = simulate_scan(protocol, slices or 1, cast(Any, motion or "step"), limit, seed, image)
+    in_3d = _in_3d(motion, geometry | timing | _given(motion_file=motion_file, motion_scale=motion_scale))
+    if preset is not None:
+        _check_preset(preset, context, in_3d=in_3d)
+    if not in_3d:
+        protocol, array = (PAPER_SMALL, fixed_array(PAPER_SMALL.n_coils)) if preset else (protocol, None)
+        scan, poses, _ = simulate_scan(protocol, slices or 1, cast(Any, motion or "step"), limit, seed, image, array)
         typer.echo(f"wrote {output} and {save_simulation(scan, poses, output)}")
         return
     layout = Layout(**_given(n_slices=slices), **geometry, **timing)
@@ -95,6 +116,16 @@ def simulate(
 
 def _given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
+
+
+def _check_preset(preset: str, context: typer.Context, *, in_3d: bool) -> None:
+    if respelled(preset, ["paper-small"]) != "paper-small":
+        raise InputError(f"unknown preset {preset!r} (known: paper-small)")
+    if in_3d:
+        raise InputError("--preset paper-small is for motion in the plane")
+    for name in _OF_THE_PROTOCOL:
+        if (source := context.get_parameter_source(name)) and source.name != "DEFAULT":
+            raise InputError(f"--preset fixes the protocol, so --{name.replace('_', '-')} cannot be given with it")
 
 
 def _in_3d(motion: str | None, options: dict[str, Any]) -> bool:

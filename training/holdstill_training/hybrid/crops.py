@@ -9,7 +9,7 @@ from torch import Tensor
 from holdstill.networks.hybrid import with_filters
 from holdstill.physics.fourier import centred
 
-_MOST_SHOTS = 32
+MOST_SHOTS = 32
 
 
 def draw_crop(example: dict[str, Tensor], shape: tuple[int, int], rng: np.random.Generator) -> dict[str, Tensor]:
@@ -31,18 +31,18 @@ def draw_crop(example: dict[str, Tensor], shape: tuple[int, int], rng: np.random
     shots[:, :3] *= torch.tensor([-1 if flip_read else 1, -1 if flip_phase else 1, signs[0] * signs[1]])
     scan[-1] *= signs[0]
     along_phase, along_read = (
-        _rebinning(n, size, sign) for n, size, sign in zip(missing.shape, shape, signs, strict=True)
+        rebinning(n, size, sign) for n, size, sign in zip(missing.shape, shape, signs, strict=True)
     )
     return {
         "images": images[:3],
         "target": images[3],
         "missing": along_phase @ missing @ along_read.T,
-        "shots": torch.nn.functional.pad(shots, (0, 0, 0, _MOST_SHOTS - len(shots))),
+        "shots": torch.nn.functional.pad(shots, (0, 0, 0, MOST_SHOTS - len(shots))),
         "scan": scan,
     }
 
 
-def _rebinning(n: int, size: int, sign: int) -> Tensor:
+def rebinning(n: int, size: int, sign: int) -> Tensor:
     """(size, n): averages the frequencies of an axis of n pixels onto those of a crop, mirrored if `sign` is -1."""
     device = torch.device("cpu")
     gaps = (sign * centred(size, device)[:, None] / size - centred(n, device) / n + 0.5) % 1 - 0.5

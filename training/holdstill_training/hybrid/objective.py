@@ -5,34 +5,52 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from holdstill.networks.context import Context
 from holdstill.physics.fourier import power
 from holdstill_training.losses import ssim
 
 _BORDER = 4  # pixels at a crop's edge, which lack their neighbours and are not scored
 _WEIGHTS = (0.2, 0.6, 0.2)
+_AIR, _HALFWAY = 0.1, 0.15  # weights
 _BRIGHTEST = 2.5  # of an image whose usual tissue is 1
 
 
 def predict(model: torch.nn.Module, batch: dict[str, Tensor]) -> Tensor:
-    """The mended crops, complex (batch, phase, read)."""
-    return model(*(batch[name] for name in ("images", "missing", "shots", "scan")))
+    """The mended crops after each stage, complex (stage, batch, phase, read)."""
+    context = Context(*(batch[f"context_{name}"] for name in Context._fields)) if "tilt" in batch else None
+    return model(*(batch[name] for name in ("images", "missing", "shots", "scan")), context)
 
 
 def loss(model: torch.nn.Module, batch: dict[str, Tensor]) -> Tensor:
     """The logarithms of 1 - SSIM and of the squared errors of magnitude and complex image, relative to the input's.
 
-    The search correlates shots with the output, so its phase must be right as well as its magnitude.
+    The search correlates shots with the output, so its phase must be right as well as its magnitude. Strips are scored
+    as they would be shown, mostly in the head, and also halfway through the network.
     """
-    output = predict(model, batch)
-    inner = (..., slice(_BORDER, -_BORDER), slice(_BORDER, -_BORDER))
-    target = batch["target"][inner]
+    outputs, is_strip = predict(model, batch), "tilt" in batch
+    images = torch.stack([batch["target"], batch["images"][:, 0], outputs[-1], outputs[(len(outputs) - 1) // 2]])
+    if is_strip:
+        tilt = torch.fft.ifftshift(batch["tilt"], 1)
+        images = torch.fft.ifft(torch.fft.fft(images, dim=2) * tilt, dim=2)
+    target, start, last, halfway = images[..., _BORDER:-_BORDER, _BORDER:-_BORDER]
     truth = target.abs()
+    weights = torch.ones_like(truth)
+    if is_strip:
+        weights = torch.max_pool2d((truth > 0.2).float(), 7, 1, 3).clamp(min=_AIR)
 
     def errors(image: Tensor) -> Tensor:
         magnitude = (power(image) + 1e-8).sqrt()
-        unlike = 1 - ssim(magnitude, truth, _BRIGHTEST).mean((1, 2))
-        squared = torch.stack([(magnitude - truth).square(), power(image - target)]).mean((2, 3))
+        unlike = _mean(1 - ssim(magnitude, truth, _BRIGHTEST), weights[:, 3:-3, 3:-3])
+        squared = _mean(torch.stack([(magnitude - truth).square(), power(image - target)]), weights)
         return torch.cat([unlike[None] + 1e-3, squared + 5e-5])
 
-    relative = errors(output[inner]) / errors(batch["images"][:, 0][inner])
-    return (relative.new_tensor(_WEIGHTS) @ relative.log()).mean()
+    before = errors(start)
+
+    def score(image: Tensor) -> Tensor:
+        return (before.new_tensor(_WEIGHTS) @ (errors(image) / before).log()).mean()
+
+    return torch.lerp(score(last), score(halfway), _HALFWAY) if is_strip else score(last)
+
+
+def _mean(values: Tensor, weights: Tensor) -> Tensor:
+    return (values * weights).sum((-2, -1)) / weights.sum((-2, -1))

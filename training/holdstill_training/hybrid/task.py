@@ -10,9 +10,14 @@ from torch import Tensor
 
 from holdstill.data import Grid
 from holdstill.simulation.anatomy import phantom_plane
+from holdstill.simulation.head import phantom_head
+from holdstill.simulation.trace import Trace
 from holdstill_training.hybrid import objective
 from holdstill_training.hybrid.crops import draw_crop
 from holdstill_training.hybrid.examples import make_examples
+from holdstill_training.hybrid.sittings import draw_stack
+from holdstill_training.hybrid.stack_examples import stack_examples
+from holdstill_training.hybrid.strips import draw_strip
 from holdstill_training.hybrid.variety import draw_protocol, vary
 from holdstill_training.recipe import HybridRecipe
 from holdstill_training.sources import Source
@@ -44,10 +49,20 @@ class HybridTask:
             protocol = replace(protocol, grid=grid, n_coils=array.n_coils, acceleration=acceleration)
         return make_examples(plane, protocol, rng, array)
 
+    def simulate_stack(
+        self, sources: list[Source], traces: list[Trace], rng: np.random.Generator
+    ) -> list[dict[str, Tensor]]:
+        """The examples of one random stack. Only a volume can be cut anew, so without one the head is drawn."""
+        heads = [source.head for source in sources if source.head]
+        head = heads[rng.integers(len(heads))] if heads and rng.random() > _PHANTOM_SHARE else phantom_head(rng)
+        return stack_examples(draw_stack(head, traces, self.recipe.data.largest_matrix, rng))
+
     def sample(self, example: dict[str, Tensor], rng: np.random.Generator) -> dict[str, Tensor]:
         """One element of a batch."""
+        if self.recipe.network.stack_input:
+            return draw_strip(example, self.recipe.data.crop_read, rng)
         return draw_crop(example, (self.recipe.data.crop_phase, self.recipe.data.crop_read), rng)
 
     def picture(self, model: torch.nn.Module, batch: dict[str, Tensor]) -> Tensor:
         """Input, output and target, as (3, batch, phase, read) from 0 to about 1."""
-        return torch.stack([batch["images"][:, 0], objective.predict(model, batch), batch["target"]]).abs() / 2
+        return torch.stack([batch["images"][:, 0], objective.predict(model, batch)[-1], batch["target"]]).abs() / 2

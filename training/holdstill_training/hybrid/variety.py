@@ -20,14 +20,25 @@ def draw_protocol(rng: np.random.Generator, largest_matrix: int, *, stack: bool 
     """Some are like the paper's; the others range over clinical practice. A stack has fewer coils, to save time."""
     order: Order
     if rng.random() < (0.18 if stack else 0.5):
-        order, n_coils, acceleration, n_shots = "paper", int(rng.integers(20, 33 if stack else 49)), rng.choice([2, 3, 3, 3, 4]), 6
+        order, n_coils, acceleration, n_shots = (
+            "paper",
+            int(rng.integers(20, 33 if stack else 49)),
+            rng.choice([2, 3, 3, 3, 4]),
+            6,
+        )
         fov_mm, pixel_mm = (rng.uniform(230, 270),) * 2, (rng.uniform(0.9, 1.1),) * 2
         noise_fraction, echo_decay = rng.uniform(0.015, 0.08), rng.choice([0, 0, rng.uniform(0, 0.8)])
     else:
         orders: list[Order] = ["interleaved", "centric", "random", "paper"]
         order, n_coils = orders[max(int(rng.integers(16)) - 12, 0)], round(log_uniform(rng, 7, 32))
-        acceleration, n_shots = min(rng.choice([1, 2, 2, 2, 3, 4]), 1 + n_coils // 6), round(log_uniform(rng, 4, 14 if stack else 18))
-        fov_mm, size_mm = (rng.uniform(185, 240), rng.uniform(220, 256)), rng.choice([0.72, 0.8, 0.9, 0.9, 1.0, 1.1, 1.8])
+        acceleration, n_shots = (
+            min(rng.choice([1, 2, 2, 2, 3, 4]), 1 + n_coils // 6),
+            round(log_uniform(rng, 4, 14 if stack else 18)),
+        )
+        fov_mm, size_mm = (
+            (rng.uniform(185, 240), rng.uniform(220, 256)),
+            rng.choice([0.72, 0.8, 0.9, 0.9, 1.0, 1.1, 1.8]),
+        )
         pixel_mm = size_mm * rng.uniform(0.95, 1.25), size_mm * rng.uniform(0.95, 1.05)
         noise_fraction = log_uniform(rng, 0.001, 0.02 if stack else 0.04)
         echo_decay = rng.uniform(0, 1.6) * (order == "interleaved") * (rng.random() < 0.8)
@@ -77,7 +88,7 @@ def vary_head(head: Volume, rng: np.random.Generator) -> Volume:
     for place in rng.choice(tissue, rng.integers(20, 250)) if len(tissue) else ():
         indices = np.unravel_index(place, voxels.shape)
         centre_mm = np.array([axis[index] for axis, index in zip(axes_mm, indices, strict=True)])
-        height = max(rng.choice([-1, 1]) * log_uniform(rng, 0.04, 0.6), -voxels.flat[place])
+        height = max(rng.choice([-1, 1]) * log_uniform(rng, 0.04, 0.6), -float(voxels.flat[place]))
         add_ball(voxels, axes_mm, centre_mm, rng.uniform(0.7, 3), height, edge_mm=1.5 * anterior_mm)
     return Volume(voxels.clip(min=0), (right_mm, anterior_mm, superior_mm), head.planes)
 

@@ -15,7 +15,7 @@ from holdstill.errors import InputError
 from holdstill.physics.fourier import root_sum_of_squares, to_image
 from holdstill.search.paper import Scaled
 from holdstill.simulation.anatomy import Plane
-from holdstill.simulation.coils import draw_sensitivities
+from holdstill.simulation.coils import fixed_array
 from holdstill.simulation.motion import draw_poses
 from holdstill.simulation.protocol import Protocol
 from holdstill.simulation.scanner import Scanner, SimulatedSlice
@@ -32,31 +32,23 @@ class PaperTask:
         """The entries of the recipe that decide what `simulate` gives."""
         return self.recipe.scan.model_dump() | self.recipe.network.model_dump(include={"n_coils", "n_shots"})
 
+    @property
+    def protocol(self) -> Protocol:
+        scan, network = self.recipe.scan, self.recipe.network
+        grid, lines = Grid((scan.matrix,) * 2, (scan.fov_mm,) * 2), (scan.acceleration, scan.calibration_lines)
+        return Protocol(grid, network.n_coils, *lines, network.n_shots, scan.order, scan.noise_fraction)
+
     def scan(self, sources: list[Source], rng: np.random.Generator) -> SimulatedSlice:
         """A random slice with one step of motion within 10 mm and 10 deg."""
-        scan, network = self.recipe.scan, self.recipe.network
-        grid = Grid((scan.matrix,) * 2, (scan.fov_mm,) * 2)
-        protocol = Protocol(
-            grid,
-            network.n_coils,
-            scan.acceleration,
-            scan.calibration_lines,
-            network.n_shots,
-            scan.order,
-            scan.noise_fraction,
-        )
+        protocol, network = self.protocol, self.recipe.network
         plane, array = sources[rng.integers(len(sources))].draw(rng)
         if array and array.n_coils != network.n_coils:
             raise InputError(f"a scan has {array.n_coils} coils, and the recipe's network.n_coils is {network.n_coils}")
         # The pose at rest is resampled too, so that interpolation does not tell the network which lines moved.
         plane = Plane(ndimage.rotate(plane.pixels, rng.uniform(-5, 5), reshape=False), plane.pixel_mm)
-        return Scanner(protocol, rng, array or self._simulated_array).scan(
+        return Scanner(protocol, rng, array or fixed_array(network.n_coils)).scan(
             plane, draw_poses("step", protocol, rng), rng
         )
-
-    def _simulated_array(self, phase_mm: np.ndarray, read_mm: np.ndarray) -> np.ndarray:
-        """Always the same, since the network is tied to its coil."""
-        return draw_sensitivities(self.recipe.network.n_coils, phase_mm, read_mm, np.random.default_rng(0))
 
     def simulate(self, sources: list[Source], rng: np.random.Generator) -> list[dict[str, Tensor]]:
         """ARC's k-space of one moving scan, its poses and its true image."""
