@@ -19,3 +19,9 @@ def keep_freed_memory() -> None:
         mallopt(_TOP_PAD, 64 << 20)
         mallopt(_MMAP_MAX, 0)
         mallopt(_ARENA_MAX, 1)  # a thread's own arena is unmapped whenever it is empty, whatever the thresholds
+
+
+def release_freed_memory() -> None:
+    """For a process that goes on living after a scan."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

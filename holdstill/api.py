@@ -11,6 +11,7 @@ import numpy as np
 from holdstill.data import Grid, ScanResult, SliceData, SliceResult
 from holdstill.errors import InputError
 from holdstill.export.report import sum_up
+from holdstill.progress import Tell, tell_nobody
 from holdstill.raw.layout import check_limit
 from holdstill.raw.plan import ScanPlan, plan_scan
 from holdstill.raw.scan import open_scan
@@ -37,19 +38,21 @@ def correct_file(
         return correct_plan(plan_scan(scan, settings), settings, progress)
 
 
-def correct_plan(plan: ScanPlan, settings: Settings, progress: Progress | None = None) -> ScanResult:
+def correct_plan(
+    plan: ScanPlan, settings: Settings, progress: Progress | None = None, tell: Tell = tell_nobody
+) -> ScanResult:
     """Run the chain to its end."""
     from holdstill.chain import Chain  # torch loads only once the file has passed its checks
     from holdstill.corrector import Corrector
     from holdstill.workers import Workers
 
     corrector, results = Corrector(settings), list[SliceResult]()
-    with Workers(settings.workers) as workers, Chain(plan, corrector, workers) as chain:
+    with Workers(settings.workers) as workers, Chain(plan, corrector, workers, tell=tell) as chain:
         for result in chain.results(chain.arc_images()):
             results.append(result)
             if progress:
                 progress(len(results), len(plan.images))
-    return sum_up(plan, results, settings)
+    return sum_up(plan, results, settings, corrector.device_note)
 
 
 def correct_kspace(

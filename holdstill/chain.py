@@ -8,21 +8,28 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, wait
 from dataclasses import replace
+from itertools import count, takewhile
 from typing import Any, TypeVar
 
+import torch
+
+from holdstill.ahead import Ahead
 from holdstill.corrector import Corrector
 from holdstill.data import SliceResult
 from holdstill.errors import InputError, lacks_memory, one_line
 from holdstill.method import Slice
+from holdstill.progress import Tell, Tracker, tell_nobody
 from holdstill.raw.assembly import assemble
 from holdstill.raw.kinds import usual
 from holdstill.raw.plan import ImagePlan, ScanPlan
-from holdstill.raw.stacks import group_images, plan_stack
+from holdstill.raw.stacks import check_stack_size, group_images, plan_stack
+from holdstill.search.stack.problem import Spread
 from holdstill.workers import Workers
 
 _log = logging.getLogger(__name__)
 _Outcome = TypeVar("_Outcome")
 _WATCH_S = 0.5
+_ARC_SHARE = 0.08  # of the work on a slice
 _STOPPED = "the server shut down before this slice was corrected"
 
 
@@ -41,6 +48,8 @@ class Chain:
         Once it is set, whatever is not yet corrected comes back uncorrected.
     watch
         Called while the chain waits. If it raises an exception, the work ends and the exception is passed on.
+    ahead
+        Has the ARC images that were made while the scan was arriving.
     """
 
     def __init__(
@@ -50,7 +59,14 @@ class Chain:
         workers: Workers,
         stop: threading.Event | None = None,
         watch: Callable[[], None] = lambda: None,
+        *,
+        tell: Tell = tell_nobody,
+        ahead: Ahead | None = None,
     ) -> None:
+        self._tracker, self._ahead = Tracker(tell), ahead
+        self._groups = group_images(plan) if corrector.solves_stacks else [[n] for n in range(len(plan.images))]
+        for group in self._groups:
+            check_stack_size(plan, group)
         self._plan, self._corrector, self._workers, self._watch = plan, corrector, workers, watch
         self._stop, self._abandoned = stop or threading.Event(), threading.Event()
         if usable := next((image for image in plan.images if not image.obstacle), None):
@@ -70,19 +86,20 @@ class Chain:
 
     def results(self, slices: Iterable[Slice]) -> Iterator[SliceResult]:
         """What becomes of each of `arc_images`, in the same order."""
+        return (result for burst in self.bursts(slices) for result in burst)
+
+    def bursts(self, slices: Iterable[Slice]) -> Iterator[list[SliceResult]]:
+        """`results`, with those that are known at the same time in one list."""
         finished, index = dict[int, SliceResult](), 0
         for results in self._in_order(self._start_groups(slices)):
             finished |= results
-            while index in finished:
-                yield finished.pop(index)
-                index += 1
+            burst = [finished.pop(each) for each in takewhile(finished.__contains__, count(index))]
+            index += len(burst)
+            yield burst
 
     def _start_groups(self, slices: Iterable[Slice]) -> Iterator[Future[dict[int, SliceResult]]]:
         """Each stack or lone slice begins when the last of its ARC images is there."""
-        alone = ([index] for index in range(len(self._plan.images)))
-        by_last = {
-            max(group): group for group in (group_images(self._plan) if self._corrector.solves_stacks else alone)
-        }
+        by_last = {max(group): group for group in self._groups}
         waiting: dict[int, Slice] = {}
         for index, waiting[index] in enumerate(slices):
             members = {each: waiting.pop(each) for each in by_last.get(index, ())}
@@ -115,6 +132,12 @@ class Chain:
                 future.cancel()
 
     def _arc(self, image: ImagePlan) -> Slice:
+        early = self._ahead and self._ahead.take(self._plan, image, self._corrector)
+        scanned = early or self._arc_now(image)
+        self._tracker.part(_ARC_SHARE / len(self._plan.images))("ARC", 1)
+        return scanned
+
+    def _arc_now(self, image: ImagePlan) -> Slice:
         data, damage = assemble(self._plan, image)
         reason = "; ".join(filter(None, (damage, image.obstacle)))
         try:
@@ -128,7 +151,9 @@ class Chain:
     def _together(self, slices: dict[int, Slice]) -> dict[int, SliceResult]:
         try:
             stack = plan_stack(self._plan, list(slices))
-            results = self._corrector.correct_stack(list(slices.values()), stack, self._spread)
+            results = self._corrector.correct_stack(
+                list(slices.values()), stack, self._spread_on, self._part(len(slices))
+            )
             return dict(zip(slices, results, strict=True))
         except _StoppedError:
             return {index: scanned.uncorrected(_STOPPED) for index, scanned in slices.items()}
@@ -144,18 +169,29 @@ class Chain:
             return self._corrector.correct(scanned)
         except Exception as error:  # noqa: BLE001 (the other slices must go on)
             return scanned.uncorrected(_explain(error, f"slice {self._plan.images[index].key.slice}", "this slice"))
+        finally:
+            self._part(1)("slice by slice", 1)
+
+    def _part(self, n_slices: int) -> Tell:
+        return self._tracker.part((1 - _ARC_SHARE) * n_slices / len(self._plan.images))
 
     @property
     def _stopping(self) -> bool:
         return self._stop.is_set() or self._abandoned.is_set()
 
-    def _spread(self, work: Callable[[Any], _Outcome], items: Iterable[Any]) -> list[_Outcome]:
-        def unless_stopping(item: Any) -> _Outcome:
-            if self._stopping:
-                raise _StoppedError
-            return work(item)
+    def _spread_on(self, device: torch.device) -> Spread:
+        """A CPU's cores share the batches. A GPU takes them whole, so one thread keeps it busy."""
 
-        return list(self._workers.slow.map(unless_stopping, items))
+        def spread(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+            def unless_stopping(item: Any) -> Any:
+                if self._stopping:
+                    raise _StoppedError
+                return work(item)
+
+            alone = device.type != "cpu"
+            return list(map(unless_stopping, items) if alone else self._workers.slow.map(unless_stopping, items))
+
+        return spread
 
 
 def _explain(error: Exception, logged_name: str, name: str) -> str:

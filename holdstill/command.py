@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import signal
 import sys
+from importlib.metadata import version
 
 import typer
 
@@ -14,13 +15,28 @@ from holdstill.errors import InputError, one_line
 
 def application(help_text: str) -> typer.Typer:
     """A command with subcommands, whose tracebacks never show the values of variables."""
-    return typer.Typer(
+    app = typer.Typer(
         help=help_text,
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
     )
+
+    @app.callback()
+    def options(
+        _: bool = typer.Option(False, "--version", callback=_tell_version, is_eager=True, help="Print the version."),
+    ) -> None:
+        pass
+
+    return app
+
+
+def _tell_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"holdstill {version('holdstill')}")
+        raise typer.Exit
 
 
 def run(app: typer.Typer) -> None:

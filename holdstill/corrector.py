@@ -22,12 +22,14 @@ from holdstill.method import Slice
 from holdstill.networks.hybrid import HybridNetwork
 from holdstill.networks.paper import PaperNetwork
 from holdstill.networks.weights import SHIPPED_PAPER_WEIGHTS, SHIPPED_WEIGHTS, Network, load_network
+from holdstill.progress import Tell, tell_nobody
 from holdstill.raw.stacks import StackPlan
 from holdstill.search import paper
 from holdstill.search.mending import Mender, by_network, by_total_variation
 from holdstill.search.stack.problem import Spread
 from holdstill.settings import Settings
 from holdstill.simulation.protocol import PAPER_SMALL
+from holdstill.spelling import counted
 
 _CPU = torch.device("cpu")
 _log = logging.getLogger(__name__)
@@ -38,7 +40,7 @@ class Corrector:
     """Holds the settings, the device and warm weights. Several threads may use one at once."""
 
     def __init__(self, settings: Settings) -> None:
-        self.settings, self.device = settings, choose_device(settings.device)
+        self.settings, (self.device, self.device_note) = settings, choose_device(settings.device)
         self._crowded, self._turn = threading.Event(), threading.Lock()
         network = _load_network(settings)
         self._networks = (
@@ -67,12 +69,16 @@ class Corrector:
             if (n_coils, n_shots) != (config.n_coils, config.n_shots):
                 raise InputError(
                     f"the weights are for {config.n_coils} coils and {config.n_shots} shots, "
-                    f"and the scan has {n_coils} coils and {n_shots} shots"
+                    f"and the scan has {counted(n_coils, 'coil')} and {counted(n_shots, 'shot')}"
                 )
 
     def arc(self, data: SliceData) -> Slice:
-        """The slice with its uncorrected image, and with any reason why it cannot be corrected."""
-        scanned = self._with_fallback(lambda device: method.arc(data, self.settings, device))[0]
+        """The slice with its uncorrected image, and with any reason why it cannot be corrected.
+
+        ARC is many small steps of differing sizes, which the CPU's cores do better than a GPU.
+        """
+        with torch.no_grad():
+            scanned = method.arc(data, self.settings)
         n_live = int(data.lines.any((1, 2)).sum())
         obstacle = search_obstacle(data.shots, n_live, data.grid) if n_live else "the slice holds only zeros"
         # Only the paper's network needs the file's own coils again.
@@ -81,7 +87,7 @@ class Corrector:
 
     def zero_filled(self, data: SliceData) -> Slice:
         """For when even ARC cannot be had."""
-        return method.arc(data, self.settings, _CPU, fill=False)
+        return method.arc(data, self.settings, fill=False)
 
     @property
     def solves_stacks(self) -> bool:
@@ -95,11 +101,21 @@ class Corrector:
             return scanned.uncorrected()
         return self._timed(lambda device: [self._correct(scanned, device)])[0]
 
-    def correct_stack(self, slices: Sequence[Slice], plan: StackPlan, spread: Spread) -> list[SliceResult]:
+    def correct_stack(
+        self,
+        slices: Sequence[Slice],
+        plan: StackPlan,
+        spread_on: Callable[[torch.device], Spread],
+        tell: Tell = tell_nobody,
+    ) -> list[SliceResult]:
         """Solve slices without obstacles as one head. Each is given an equal share of the time."""
-        return self._timed(
-            lambda device: method.correct_stack(slices, plan, self._mender(device), self.settings, device, spread)
-        )
+
+        def work(device: torch.device) -> list[SliceResult]:
+            return method.correct_stack(
+                slices, plan, self._mender(device), self.settings, device, spread_on(device), tell
+            )
+
+        return self._timed(work)
 
     def _timed(self, work: Callable[[torch.device], list[SliceResult]]) -> list[SliceResult]:
         started = time.perf_counter()

@@ -12,6 +12,31 @@ from typing import Any, BinaryIO
 
 import h5py
 
+from holdstill.errors import InputError
+
+_OTHER_FORMATS = {
+    *(
+        ".nii",
+        ".gz",
+        ".bz2",
+        ".xz",
+        ".zip",
+        ".tar",
+        ".tgz",
+        ".mgz",
+        ".mgh",
+        ".mnc",
+        ".nrrd",
+        ".mha",
+        ".mhd",
+        ".img",
+        ".hdr",
+    ),
+    *(".dcm", ".dicom", ".ima", ".dat", ".cfl", ".mat", ".npy", ".npz", ".pt", ".pkl", ".safetensors"),
+    *(".png", ".jpg", ".jpeg", ".gif", ".tif", ".tiff", ".bmp", ".svg", ".pdf", ".mp4"),
+    *(".html", ".htm", ".json", ".xml", ".csv", ".tsv", ".txt", ".toml", ".yaml"),
+}
+
 
 @contextmanager
 def creating_hdf5(path: Path) -> Iterator[h5py.File]:
@@ -72,3 +97,9 @@ class _Unfailing:
         self._file.seek(0)
         self._file = io.BytesIO(self._file.read())
         self._file.seek(position)
+
+
+def check_hdf5_name(path: Path, advice: str = "") -> None:
+    """Raise `InputError` if the name's ending promises another format. One that promises nothing is let be."""
+    if (ending := path.suffix.lower()) in _OTHER_FORMATS:
+        raise InputError(f"{path} would be an ISMRMRD file, which {ending} does not say; end it in .h5{advice}")

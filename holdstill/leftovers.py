@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import os
 import re
 import secrets
 import sys
@@ -59,3 +60,24 @@ def _lock(file: BinaryIO, *, wait: bool) -> None:
     import fcntl
 
     fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+
+
+@contextlib.contextmanager
+def taking_turns(path: Path) -> Iterator[None]:
+    """One run at a time does this block for this file, wherever the file system has locks."""
+    turn = path.with_name(f".{path.name}.lock")
+    while True:
+        with turn.open("ab") as file:
+            with contextlib.suppress(OSError):
+                _lock(file, wait=True)
+            try:
+                current = os.path.samestat(os.fstat(file.fileno()), turn.stat())
+            except FileNotFoundError:
+                current = False  # the run before this one has removed it
+            if current:
+                try:
+                    yield
+                finally:
+                    with contextlib.suppress(OSError):
+                        turn.unlink()
+                return

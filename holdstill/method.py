@@ -20,6 +20,7 @@ import torch
 from holdstill.data import SliceData, SliceResult
 from holdstill.physics.coils import VirtualCoils, virtual_coils
 from holdstill.physics.uncorrected import ARC_COILS, uncorrected_image
+from holdstill.progress import Tell, Tracker
 from holdstill.raw.stacks import StackPlan
 from holdstill.search.fit import SliceFit
 from holdstill.search.judge import judge
@@ -29,6 +30,8 @@ from holdstill.search.problem import Problem
 from holdstill.search.stack.problem import Spread, Stack
 from holdstill.search.stack.search import search_stack
 from holdstill.settings import Settings
+
+_SEARCH_SHARE, _FINISHING = 0.65, "making the images"
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +50,11 @@ class Slice:
         return Problem(self.data, self.coils.strongest(settings.virtual_coils, device))
 
 
-def arc(data: SliceData, settings: Settings, device: torch.device, *, fill: bool = True) -> Slice:
-    """Step 1. Without `fill` the missing lines stay empty. The coils wait on the CPU, whose memory is the larger."""
-    n_coils = max(ARC_COILS, settings.virtual_coils)
-    coils = virtual_coils(data, n_coils, device)
-    image = uncorrected_image(data, coils.strongest(ARC_COILS, device), fill=fill)
-    return Slice(data, coils.strongest(n_coils, torch.device("cpu")), image)
+def arc(data: SliceData, settings: Settings, *, fill: bool = True) -> Slice:
+    """Step 1, on the CPU. Without `fill` the missing lines stay empty."""
+    cpu = torch.device("cpu")
+    coils = virtual_coils(data, max(ARC_COILS, settings.virtual_coils), cpu)
+    return Slice(data, coils, uncorrected_image(data, coils.strongest(ARC_COILS, cpu), fill=fill))
 
 
 def correct_slice(scanned: Slice, mend: Mender, settings: Settings, device: torch.device) -> SliceResult:
@@ -62,16 +64,25 @@ def correct_slice(scanned: Slice, mend: Mender, settings: Settings, device: torc
 
 
 def correct_stack(
-    slices: Sequence[Slice], plan: StackPlan, mend: Mender, settings: Settings, device: torch.device, spread: Spread
+    slices: Sequence[Slice],
+    plan: StackPlan,
+    mend: Mender,
+    settings: Settings,
+    device: torch.device,
+    spread: Spread,
+    tell: Tell,
 ) -> list[SliceResult]:
     """Steps 3 to 5 for the slices of one head, from the lowest up."""
     stack = Stack(spread(lambda each: each.problem(settings, device), slices), plan.layout, spread)
-    fit_of = search_stack(stack, mend, settings.reject_misfit)
+    tracker = Tracker(tell)
+    fit_of = search_stack(stack, mend, settings.reject_misfit, tracker.part(_SEARCH_SHARE))
+    tracker.part(0)(_FINISHING, 0)
 
     def finish(number: int) -> SliceResult:
         fit = fit_of(number)
         assert fit.through_plane
         result, poses = _finish(slices[number], fit, mend, settings), fit.through_plane.poses.double().cpu().numpy()
+        tracker.part((1 - _SEARCH_SHARE) / len(slices))(_FINISHING, 1)
         return replace(result, motion=plan.in_patient(number, poses, [shot.reliable for shot in result.shots]))
 
     return spread(finish, range(len(slices)))

@@ -44,7 +44,7 @@ class Settings(BaseModel):
         default=None, gt=0, le=1, description="Also reject above this residual fraction; method paper uses 0.05."
     )
     workers: int | None = Field(
-        default=None, ge=1, le=256, description="Slices corrected side by side; by default one per core, at most 4."
+        default=None, ge=1, le=256, description="Threads that share the work; by default one per core, at most 32."
     )
 
     @field_validator("*", mode="before")

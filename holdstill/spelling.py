@@ -34,3 +34,8 @@ def narrowed(content: bytes) -> bytes:
             content = whole.decode(encoding, errors="replace").encode()
             break
     return content.removeprefix(codecs.BOM_UTF8).rstrip(b"\0")
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 slice" or "2 slices"."""
+    return f"{count} {noun}{'s' * (count != 1)}"

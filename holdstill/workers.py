@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 import os
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import torch
+
+_MOST_BY_DEFAULT = 32
+_MOST_STACKS = 2  # each uses all the slow threads, so more would only take memory
 
 
 class Workers:
     """Threads that take slices side by side. Scans that share them share their bound on work and memory."""
 
     def __init__(self, count: int | None) -> None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        self.count = count or min(cores, 4)
+        self.count = count or min(_cores(), _MOST_BY_DEFAULT)
         self._torch_threads = torch.get_num_threads()
         # One torch thread each: these transforms are too small to split, and results then never depend on the count.
         # ARC has threads of its own, so that a new scan's first images do not wait for another's search.
         # A stack's own thread deals its slices out to the slow ones, and waits for them.
         self.stacks, self.quick, self.slow = (
             ThreadPoolExecutor(n, "holdstill", torch.set_num_threads, (1,))
-            for n in (max(self.count // 2, 1), self.count, self.count)
+            for n in (min(max(self.count // 2, 1), _MOST_STACKS), self.count, self.count)
         )
 
     def __enter__(self) -> Workers:
@@ -30,3 +35,12 @@ class Workers:
         for pool in (self.quick, self.stacks, self.slow):
             pool.shutdown(cancel_futures=True)
         torch.set_num_threads(self._torch_threads)
+
+
+def _cores(quota_file: Path = Path("/sys/fs/cgroup/cpu.max")) -> int:
+    """Those that this process may use. A container sees all of the machine's, whatever its quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = map(int, quota_file.read_text().split())
+        return min(cores, math.ceil(quota / period))
+    return cores

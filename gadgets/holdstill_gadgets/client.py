@@ -11,8 +11,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from holdstill.errors import InputError
-from holdstill.export.images import Image, notes_of
+from holdstill.export.images import Image, meta_of
 from holdstill.raw.scan import RawScan
+from holdstill_gadgets.pacing import Pacer
 from holdstill_gadgets.wire import BrokenStreamError, Kind, Wire
 
 _BLOCK = 256
@@ -20,7 +21,12 @@ _HARMLESS = ("DEBUG ", "INFO ", "WARNING ")  # Gadgetron's texts carry no level,
 
 
 def send_scan(
-    scan: RawScan, address: tuple[str, int], chain: str | bytes, timeout_s: float, notify: Callable[[str], None]
+    scan: RawScan,
+    address: tuple[str, int],
+    chain: str | bytes,
+    timeout_s: float,
+    notify: Callable[[str], None],
+    pacer: Pacer | None = None,
 ) -> Iterator[Image]:
     """The answer's images as they come. `chain` is a name that the server knows, or a chain's text.
 
@@ -33,26 +39,30 @@ def send_scan(
     except OSError as error:
         raise InputError(f"cannot connect to {address[0]}:{address[1]}: {error.strerror or error}") from None
     with connection, ThreadPoolExecutor(1) as background:
-        connection.settimeout(timeout_s)
+        connection.settimeout(timeout_s + (pacer.duration_s if pacer else 0))
         wire = Wire(connection)
-        sending = background.submit(_send_all, wire, connection, scan, chain)
+        sending = background.submit(_send_all, wire, connection, scan, chain, pacer)
         try:
             yield from _receive(wire, notify)
         except (BrokenStreamError, ConnectionError) as error:
             raise ConnectionError(f"the server's answer broke off: {error}") from None
         finally:
+            if pacer:
+                pacer.stop()
             with contextlib.suppress(OSError):
                 connection.shutdown(socket.SHUT_RDWR)
             if isinstance(fault := sending.exception(), InputError):
                 raise fault
 
 
-def _send_all(wire: Wire, connection: socket.socket, scan: RawScan, chain: str | bytes) -> None:
+def _send_all(wire: Wire, connection: socket.socket, scan: RawScan, chain: str | bytes, pacer: Pacer | None) -> None:
     try:
         wire.send_text(*((Kind.CHAIN_NAME, chain.encode()) if isinstance(chain, str) else (Kind.CHAIN_TEXT, chain)))
         wire.send_text(Kind.HEADER, _without_version(scan.header.content))
         for indices in np.array_split(np.arange(len(scan.heads)), len(scan.heads) // _BLOCK + 1):
-            for head, samples in zip(scan.heads[indices], scan.samples(indices), strict=True):
+            for index, head, samples in zip(indices, scan.heads[indices], scan.samples(indices), strict=True):
+                if pacer:
+                    pacer.wait_for(index)
                 wire.send_acquisition(head, samples)
         wire.send(Kind.CLOSE)
     except InputError:
@@ -70,7 +80,7 @@ def _receive(wire: Wire, notify: Callable[[str], None]) -> Iterator[Image]:
     while (message := wire.read()).kind != Kind.CLOSE:
         if message.kind == Kind.IMAGE and message.head is not None and message.values is not None:
             image = Image(message.head, message.text, message.values)
-            for note in () if n_images else notes_of(image):
+            for note in () if n_images else meta_of(image).get("holdstill_notes", ()):
                 notify(note)
             n_images += 1
             yield image

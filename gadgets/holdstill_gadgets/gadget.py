@@ -13,6 +13,7 @@ from holdstill_gadgets.wire import Wire
 
 if TYPE_CHECKING:
     from holdstill.corrector import Corrector
+    from holdstill.workers import Workers
 
 
 def correct_motion(connection: Any) -> None:
@@ -25,15 +26,13 @@ def correct_motion(connection: Any) -> None:
     keep_freed_memory()
     try:
         session.begin(connection.raw_bytes.config or b"", connection.raw_bytes.header, fixed=())
-        with ThreadPoolExecutor(1) as background:  # torch loads while the scanner is still sending
-            loading = background.submit(_load, session.settings)
+        # torch loads while the scanner is still sending.
+        with contextlib.ExitStack() as running, ThreadPoolExecutor(1) as background:
+            loading = background.submit(_load, session, running)
             session.receive()
-            plan, corrector = session.plan(), loading.result().with_settings(session.settings)
-        from holdstill.workers import Workers
-
-        if plan is not None:
-            with Workers(session.settings.workers) as workers:
-                session.answer(plan, corrector, workers)
+            plan, (corrector, workers) = session.plan(), loading.result()
+            if plan is not None:
+                session.answer(plan, corrector.with_settings(session.settings), workers)
     except Exception as error:  # noqa: BLE001 (the launcher would hide it from the client)
         session.fail(error, peer)
     # The launcher sends the close message. To a peer that has left, that would end in a traceback.
@@ -46,7 +45,10 @@ def correct_motion(connection: Any) -> None:
     connection.socket.close = close_quietly
 
 
-def _load(settings: LiveSettings) -> Corrector:
+def _load(session: Session, running: contextlib.ExitStack) -> tuple[Corrector, Workers]:
     from holdstill.corrector import Corrector
+    from holdstill.workers import Workers
 
-    return Corrector(settings)
+    corrector, workers = Corrector(session.settings), running.enter_context(Workers(session.settings.workers))
+    session.work_ahead(corrector, workers)
+    return corrector, workers

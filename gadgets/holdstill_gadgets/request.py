@@ -18,7 +18,7 @@ from holdstill.spelling import folded, narrowed, respelled
 
 FOREIGN_CHAIN = "the chain has no Holdstill node, so none of its properties were used"
 UNKNOWN_CHAIN = "the chain's name is not one of Holdstill's, so no chain's properties were used"
-_CHAINS = ("holdstill", "holdstill_connect", "holdstill_distributed", "default")  # the last is no choice at all
+_CHAINS = ("holdstill", "holdstill_connect", "holdstill_distributed", "holdstill_distributed_stacks", "default")
 _PREFIX = re.compile(r"holdstill[\s_.-]*(.+)", re.IGNORECASE)
 _CHOOSE_A_MODULE = ("config", "customconfig")  # FIRE's own parameters; Holdstill has one chain
 _NODE_PARTS = ("execute", "connect", "configuration", "readers", "writers")
@@ -67,9 +67,14 @@ def parse_chain(text: bytes, what: str = "the chain") -> ET.Element:
     return root
 
 
+def is_bare(text: bytes) -> bool:
+    """Whether this holds no element: a chain's name, or what <distributed> leaves of a node."""
+    return b"<" not in re.sub(rb"(?i)<\?xml[^>]*>", b"", narrowed(text))
+
+
 def _configurations(text: bytes) -> list[ET.Element] | None:
     """The elements that hold Holdstill's properties; None for a whole chain without its node."""
-    if b"<" not in re.sub(rb"(?i)<\?xml[^>]*>", b"", narrowed(text)):  # a name, or what <distributed> leaves of a node
+    if is_bare(text):
         return []
     root = parse_chain(text)
     if not _is_whole(text):

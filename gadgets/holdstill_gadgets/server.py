@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from holdstill.allocator import release_freed_memory
 from holdstill.atomic import check_writable
 from holdstill.corrector import Corrector
 from holdstill.errors import InputError, NoRoomError, one_line
@@ -91,8 +92,11 @@ class Server(socketserver.ThreadingTCPServer):
         with contextlib.suppress(OSError):
             wire.send(Kind.CLOSE)
         wire.finish()
+        del session
+        release_freed_memory()
 
     def _handle(self, session: Session) -> None:
+        session.work_ahead(self._corrector, self._workers)
         try:
             session.receive()
         finally:

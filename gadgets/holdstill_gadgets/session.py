@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
+from holdstill.ahead import Ahead
 from holdstill.errors import InputError, one_line
 from holdstill.export.images import make_image
 from holdstill.export.report import sum_up
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
     from holdstill.workers import Workers
 
 MACHINE_SETTINGS = ("weights", "device", "workers")  # a path, and this machine's resources
+_DEALT_BY = ("slice", "repetition", "contrast", "set", "phase")
+_SLICES_DEALT = "the slices were dealt to separate workers, so each was corrected in the plane only"
 _MOST_NOTES = 100
 _QUIET_S = 3.0
 _log = logging.getLogger(__name__)
@@ -52,7 +55,8 @@ class Session:
         self.via_gadgetron, self.peer_closed = False, False
         self._chain_text, self._asked, self.notes = b"", dict[str, Any](), list[str]()
         self._header: Header | None = None
-        self._heads, self._samples = bytearray(), list[np.ndarray]()
+        self._readouts: list[tuple[bytes, np.ndarray]] = []
+        self._ahead: Ahead | None = None
 
     def begin(self, chain_text: bytes, header_text: bytes, fixed: tuple[str, ...]) -> None:
         """Take in the messages that open a scan. The chain may not change the `fixed` settings."""
@@ -73,8 +77,25 @@ class Session:
                 self.notes.append(note)
                 _log.warning("%s", note)
 
+    def work_ahead(self, corrector: Corrector, workers: Workers) -> None:
+        """From now on, begin on slices that seem complete. Any thread may call this."""
+
+        def so_far() -> tuple[ScanPlan, Corrector]:
+            plan = self.plan()
+            assert plan
+            return plan, corrector.with_settings(self.settings)
+
+        self._ahead = Ahead(so_far, workers)
+
     def receive(self) -> None:
         """Read up to the peer's close message. No flag in the data can be trusted to end a slice sooner."""
+        try:
+            self._receive()
+        finally:
+            if self._ahead:
+                self._ahead.close()
+
+    def _receive(self) -> None:
         while (message := self.wire.read()).kind != Kind.CLOSE:
             if message.kind == Kind.CHAIN_TEXT and self._header is None:
                 self._chain_text, self.via_gadgetron = message.text, request.is_external_node(message.text)
@@ -91,10 +112,11 @@ class Session:
             elif message.kind == Kind.ACQUISITION and message.head is not None and message.values is not None:
                 if self._header is None:
                     raise InputError("a readout arrived before the ISMRMRD header")
-                check_limit("the number of readouts", len(self._samples) + 1)
+                check_limit("the number of readouts", len(self._readouts) + 1)
                 self._reserve(message.values.nbytes + 1024)
-                self._heads += message.head.tobytes()
-                self._samples.append(message.values)
+                self._readouts.append((message.head.tobytes(), message.values))
+                if self._ahead:
+                    self._ahead.notice(message.head, self._header)
         self.peer_closed = True
 
     def refuse(self, reason: str) -> NoReturn:
@@ -109,29 +131,32 @@ class Session:
         """What has arrived; None before a header."""
         if self._header is None:
             return None
-        return RawScan.in_memory(self._header, np.frombuffer(bytes(self._heads), ACQUISITION_HEAD), self._samples)
+        readouts = self._readouts.copy()  # more may be arriving
+        heads = np.frombuffer(b"".join(head for head, _ in readouts), ACQUISITION_HEAD)
+        return RawScan.in_memory(self._header, heads, [samples for _, samples in readouts])
 
     def plan(self) -> ScanPlan | None:
         """None for a connection without a header, as when a client only asks for a stored noise scan."""
         scan = self.scan()
         if scan is None:
             return None
-        # <distributed> gives each slice a connection of its own, and drops the node's configuration on the way.
-        share = self.via_gadgetron and not self._asked and len(np.unique(scan.heads["idx"]["slice"])) == 1
-        if share and self.settings.integer_images and self.settings.intensity_scale is None:
-            n_slices = scan.header.number("encoding/encodingLimits/slice/maximum") or 0
-            if n_slices:
-                raise InputError("integer_images needs intensity_scale when slices are distributed, to share one scale")
-        plan = plan_scan(scan, self.settings, one_of_many=share)
-        return replace(plan, notes=(*plan.notes, *self.notes))
+        # <distributed> gives each share a connection of its own, and drops the node's configuration on the way.
+        counters = _DEALT_BY if request.is_bare(self._chain_text) else _DEALT_BY[:1]
+        dealt = [name for name in counters if self.via_gadgetron and not self._asked and _is_one_of_many(scan, name)]
+        if dealt and self.settings.integer_images and self.settings.intensity_scale is None:
+            raise InputError(
+                f"integer_images needs intensity_scale when {dealt[0]}s are distributed, to share one scale"
+            )
+        plan = plan_scan(scan, self.settings, one_of_many=bool(dealt))
+        return replace(plan, notes=(*plan.notes, *self.notes, *[_SLICES_DEALT] * ("slice" in dealt)))
 
     def answer(
         self, plan: ScanPlan, corrector: Corrector, workers: Workers, stop: threading.Event | None = None
     ) -> None:
-        """Send every ARC image, then each result as it is ready. The last one carries the verdict."""
+        """Send every ARC image, then each result as it is ready, with the verdict as soon as that is known."""
         from holdstill.chain import Chain
 
-        with Chain(plan, corrector, workers, stop, self.wire.check_peer) as chain:
+        with Chain(plan, corrector, workers, stop, self.wire.check_peer, ahead=self._ahead) as chain:
             first: Iterable[Slice] = chain.arc_images()
             quantiser, slices, results = None, [], []
             if self.settings.integer_images:
@@ -141,10 +166,19 @@ class Session:
             for index, scanned in enumerate(first):
                 slices.append(scanned)
                 self.wire.send_image(make_image(plan, index, scanned.uncorrected(), arc=True, quantiser=quantiser))
-            for index, result in enumerate(chain.results(slices)):
-                results.append(result)
-                verdict = sum_up(plan, results, self.settings).verdict if len(results) == len(slices) else ""
-                self.wire.send_image(make_image(plan, index, result, arc=False, quantiser=quantiser, verdict=verdict))
+            noted, verdict = plan, ""
+            for burst in chain.bursts(slices):
+                results += burst
+                if len(results) == len(slices):
+                    report = sum_up(plan, results, self.settings, corrector.device_note).report
+                    noted, verdict = replace(plan, notes=tuple(report["notes"])), report["verdict"]
+                for index, result in enumerate(burst, len(results) - len(burst)):
+                    self.wire.send_image(
+                        make_image(noted, index, result, arc=False, quantiser=quantiser, verdict=verdict)
+                    )
+                    # Gadgetron takes no text, and `check_peer` may have begun an image.
+                    if verdict and result is burst[0] and not self.via_gadgetron:
+                        self.wire.send_text(Kind.TEXT, f"INFO     {verdict}\0".encode())
         _log.info("scan done: %s %s", dict(Counter(result.status for result in results)), verdict)
 
     def fail(self, error: Exception, peer: socket.socket | None = None) -> None:
@@ -152,7 +186,7 @@ class Session:
 
         With the `peer`'s socket, even a stream that cannot be parsed is heard out.
         """
-        self._samples = []
+        self._readouts, self._ahead = [], None
         if (cause := one_line(error)) is None:
             text = f"Holdstill failed: {type(error).__name__}: {error}"
             _log.error("the scan failed", exc_info=error)
@@ -178,6 +212,12 @@ class Session:
             while not self.peer_closed:
                 self.peer_closed = self.wire.read().kind == Kind.CLOSE
         return self.peer_closed
+
+
+def _is_one_of_many(scan: RawScan, counter: str) -> bool:
+    """Whether the readouts have one value of a counter for which the header promises several."""
+    largest = scan.header.number(f"encoding/encodingLimits/{counter}/maximum")
+    return bool(largest) and len(np.unique(scan.heads["idx"][counter])) == 1
 
 
 def _discard_until_quiet(peer: socket.socket) -> None:

@@ -18,7 +18,7 @@ from holdstill.hdf5 import creating_hdf5
 from holdstill.raw.geometry import centre_head, locate
 from holdstill.raw.header import Header, parse_xml
 from holdstill.raw.layout import IMAGE_HEAD, MAGNITUDE, PIXEL_TYPES
-from holdstill.raw.plan import ScanPlan
+from holdstill.raw.plan import ImagePlan, ScanPlan
 from holdstill.raw.scan import write_header
 
 _COPIED = ("measurement_uid", "patient_table_position", "acquisition_time_stamp", "physiology_time_stamp")
@@ -90,7 +90,7 @@ def make_image(
         head[name] = getattr(image.key, name)
     # From the counters, so that machines which each see one slice never give the same number twice.
     n_slices = max(image.encoding.limits.get("slice", (0, 0, 0))[1], *(each.key.slice for each in plan.images)) + 1
-    volume = sorted({each.key[:-1] for each in plan.images}).index(image.key[:-1])
+    volume = _volume_number(plan, image)
     head["image_index"] = (volume * n_slices + image.key.slice) % 65535 + 1
     # Images of one series must share a size, so each further encoding space gets a pair of its own.
     head["image_series_index"] = (
@@ -142,6 +142,16 @@ def make_image(
     return Image(head, text, pixels[None, None])
 
 
+def _volume_number(plan: ScanPlan, image: ImagePlan) -> int:
+    """Its place among the plan's volumes, or for a share of a scan, among all that the header promises."""
+    if not plan.one_of_many:
+        return sorted({each.key[:-1] for each in plan.images}).index(image.key[:-1])
+    number = image.key.encoding
+    for name in image.key._fields[1:-1]:
+        number = number * (image.encoding.limits.get(name, (0, 0, 0))[1] + 1) + getattr(image.key, name)
+    return number
+
+
 def _meta_xml(meta: dict[str, Sequence[object]]) -> bytes:
     root = ET.Element("ismrmrdMeta")
     for name, values in meta.items():
@@ -153,13 +163,18 @@ def _meta_xml(meta: dict[str, Sequence[object]]) -> bytes:
     return ET.tostring(root, encoding="us-ascii")
 
 
-def notes_of(image: Image) -> list[str]:
-    """The notes in an image's meta attributes; none if another program made it."""
+def meta_of(image: Image) -> dict[str, list[str]]:
+    """An image's meta attributes, as printable text; empty if they cannot be read."""
     try:
-        values = parse_xml(image.meta, "the meta").findall("meta[name='holdstill_notes']/value")
+        entries = parse_xml(image.meta, "the meta").findall("meta")
     except InputError:
-        return []
-    return ["".join(filter(str.isprintable, value.text or "")) for value in values]
+        return {}
+    return {
+        entry.findtext("name", ""): [
+            "".join(filter(str.isprintable, each.text or "")) for each in entry.findall("value")
+        ]
+        for entry in entries
+    }
 
 
 def write_images(path: Path, header: Header, images: Iterable[Image]) -> int:

@@ -4,20 +4,24 @@ from __future__ import annotations
 
 import io
 import json
+import logging
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from holdstill.atomic import Staging, protect_raw_data
 from holdstill.data import ScanResult
 from holdstill.errors import InputError
 from holdstill.export.images import make_image, write_images
+from holdstill.export.motion_table import delimiter_for, make_motion_table
+from holdstill.export.sidecar import is_replaceable, make_sidecar, sidecar_path
 from holdstill.raw.plan import ScanPlan
 
 __all__ = ["Outputs", "protect_raw_data"]
 
+_log = logging.getLogger(__name__)
 _DICOM_PATTERN = "holdstill_[0-9][0-9][0-9][0-9][0-9].dcm"
 
 
@@ -25,35 +29,50 @@ _DICOM_PATTERN = "holdstill_[0-9][0-9][0-9][0-9][0-9].dcm"
 class Outputs:
     """Where to write; `dicom` is a folder."""
 
-    images: Path
+    images: Path | None
     report: Path | None = None
     dicom: Path | None = None
     nifti: Path | None = None
     html: Path | None = None
+    motion: Path | None = None
 
     def write(self, plan: ScanPlan, correct: Callable[[], ScanResult]) -> ScanResult:
         """Check that every output can be written, and only then call `correct`."""
-        files = [path for path in (self.images, self.report, self.nifti, self.html) if path]
+        files = [path for path in (self.images, self.report, self.nifti, self.html, self.motion) if path]
+        delimiter, sidecar = delimiter_for(self.motion) if self.motion else "", None
         if self.nifti:
             from holdstill.export import nifti  # the exporters' libraries load only when asked for
 
             if not self.nifti.name.lower().endswith((".nii", ".nii.gz")):
                 raise InputError(f"the NIfTI file's name must end in .nii or .nii.gz: {self.nifti}")
-            nifti.stack(plan)
+            indices, sidecar = nifti.stack(plan)[0], sidecar_path(self.nifti)
+            if os.path.realpath(sidecar) not in map(os.path.realpath, files) and is_replaceable(sidecar):
+                files.append(sidecar)
+            elif not (self.report and os.path.realpath(sidecar) == os.path.realpath(self.report)):
+                _log.warning("the NIfTI file gets no sidecar, as another file has that name")
+                sidecar = None
         instances = [self.dicom / f"holdstill_{n + 1:05}.dcm" for n in range(len(plan.images))] if self.dicom else []
 
         with Staging() as staging:
             staging.reserve(*files, *instances)  # the images appear last, and mark a finished run
             result = correct()
+            noted, report = replace(plan, notes=tuple(result.report["notes"])), result.report
             images = (
-                make_image(plan, i, each, arc=arc, verdict=result.verdict)
+                make_image(noted, i, each, arc=arc, verdict=result.verdict)
                 for arc in (False, True)
                 for i, each in enumerate(result.slices)
             )
-            with staging.writing(self.images) as temporary:
-                write_images(temporary, plan.scan.header, images)
-            if self.report:
-                staging.write(self.report, json.dumps(result.report, indent=1, allow_nan=False).encode() + b"\n")
+            if self.images:
+                with staging.writing(self.images) as temporary:
+                    write_images(temporary, plan.scan.header, images)
+            documents = {os.path.realpath(self.report): report} if self.report else {}
+            if sidecar:  # a report of the same name serves as both
+                beside = os.path.realpath(sidecar)
+                documents[beside] = documents.get(beside, {}) | make_sidecar(plan, result, indices)
+            for name, document in documents.items():
+                staging.write(Path(name), json.dumps(document, indent=1, allow_nan=False).encode() + b"\n")
+            if self.motion:
+                staging.write(self.motion, make_motion_table(plan, result, delimiter).encode())
             if self.nifti:
                 with staging.writing(self.nifti) as temporary:
                     nifti.write_nifti(temporary, plan, result, compress=self.nifti.suffix.lower() == ".gz")

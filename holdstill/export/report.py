@@ -8,7 +8,7 @@ from dataclasses import asdict
 from typing import Any, get_args
 
 from holdstill.data import ScanResult, SliceResult, Status, TrainPose
-from holdstill.export.verdict import make_verdict
+from holdstill.export.verdict import farthest_mm, make_verdict
 from holdstill.raw.geometry import locate
 from holdstill.raw.plan import ScanPlan
 from holdstill.raw.summary import describe_image, describe_protocol
@@ -17,7 +17,7 @@ from holdstill.settings import Settings
 FORMAT = 1
 
 
-def sum_up(plan: ScanPlan, results: Sequence[SliceResult], settings: Settings) -> ScanResult:
+def sum_up(plan: ScanPlan, results: Sequence[SliceResult], settings: Settings, note: str = "") -> ScanResult:
     """The results with their report, which has one entry for each image, in the plan's order."""
     motion = _in_time_order(plan, results)
     verdict = make_verdict(results, motion, plan.incomplete)
@@ -35,9 +35,15 @@ def sum_up(plan: ScanPlan, results: Sequence[SliceResult], settings: Settings) -
         "format": FORMAT,
         "method": settings.method,
         "verdict": verdict,
+        "motion_mm": farthest_mm(results, motion),
         "protocol": describe_protocol(plan),
         "incomplete": plan.incomplete,
-        "notes": [*plan.notes, *_notes_on_the_search(plan, results, settings)],
+        "notes": [
+            *plan.notes,
+            *_notes_on_the_shots(plan),
+            *_notes_on_the_search(plan, results, settings),
+            *[note] * bool(note),
+        ],
         "slices": slices,
     }
     if motion:
@@ -55,6 +61,15 @@ def _in_time_order(plan: ScanPlan, results: Sequence[SliceResult]) -> tuple[Trai
     return tuple(each[2] for each in sorted(trains, key=lambda each: each[:2]))
 
 
+def _notes_on_the_shots(plan: ScanPlan) -> list[str]:
+    kinds = dict.fromkeys((image.trains.evidence, image.trains.disagreeing) for image in plan.images)
+    return [
+        f"the shots were told by {evidence}, and this evidence disagreed: {', '.join(others)}"
+        for evidence, others in kinds
+        if evidence and others
+    ]
+
+
 def _notes_on_the_search(plan: ScanPlan, results: Sequence[SliceResult], settings: Settings) -> list[str]:
     searches, notes = [result.search for result in results], []
     if "stack" in searches and plan.times_s is None:
@@ -63,10 +78,16 @@ def _notes_on_the_search(plan: ScanPlan, results: Sequence[SliceResult], setting
         if settings.method == "paper" or settings.slice_by_slice:
             cause = "as the settings ask"
         elif not locate(plan, plan.images[searches.index("plane")]).known:
-            cause = "as their positions are unknown"
+            cause = "as their positions are unknown" if len(searches) > 1 else "as its position is unknown"
         else:
-            cause = "as they could not be solved with a neighbour"
-        notes.append(f"{searches.count('plane')} of {len(searches)} slices were corrected in the plane only, {cause}")
+            cause = "for want of a neighbour to be solved with"
+        count = searches.count("plane")
+        which = (
+            f"{count} of {len(searches)} slices {'was' if count == 1 else 'were'}"
+            if len(searches) > 1
+            else "the slice was"
+        )
+        notes.append(f"{which} corrected in the plane only, {cause}")
     return notes
 
 

@@ -32,20 +32,41 @@ def make_verdict(results: Sequence[SliceResult], motion: Sequence[TrainPose], in
     return " ".join(filter(None, (advice, _how_far(results, motion))))
 
 
+def urgency(verdict: str) -> int:
+    """Higher for a verdict that asks more of the technologist."""
+    beginnings = ("No need to scan again:", "Check", "Consider", "Scan again")
+    return max((rank for rank, words in enumerate(beginnings, 1) if verdict.startswith(words)), default=0)
+
+
+def farthest_mm(results: Sequence[SliceResult], motion: Sequence[TrainPose]) -> float | None:
+    """The largest distance that the verdict would name; None if no search ran."""
+    reaches_mm = [_in_three_dimensions(motion)[0] if motion else None, _in_the_plane_mm(results)]
+    return max((round(each, 2) for each in reaches_mm if each is not None), default=None)
+
+
 def _how_far(results: Sequence[SliceResult], motion: Sequence[TrainPose]) -> str:
     searched = [each for each in results if each.search]
     if searched and all(each.status == "still" for each in searched):
         return "The head held still."
-    parts = [_in_three_dimensions(motion)] if motion else []
-    if alone := [each for each in searched if each.search == "plane"]:
-        poses = np.concatenate([poses_of([shot for shot in each.shots if shot.used]) for each in alone])
-        reach_mm = np.hypot(np.hypot(poses[:, 0], poses[:, 1]), np.radians(poses[:, 2]) * HEAD_RADIUS_MM).max()
-        parts.append(f"In the plane of the slices it moved by up to {reach_mm:.1f} mm; other motion was not corrected.")
+    parts = []
+    if motion:
+        reach_mm, train = _in_three_dimensions(motion)
+        when = f"in shot {train.shot}" if train.time_s is None else f"{train.time_s:.0f} s into the scan"
+        ending = f", most of all {when}." if reach_mm > _WORTH_NAMING_MM else "."
+        parts.append(f"The head moved by up to {reach_mm:.1f} mm{ending}")
+    if (flat_mm := _in_the_plane_mm(results)) is not None:
+        where = "slices" if len(results) > 1 else "slice"
+        parts.append(f"In the plane of the {where} it moved by up to {flat_mm:.1f} mm; other motion was not corrected.")
     return " ".join(parts)
 
 
-def _in_three_dimensions(motion: Sequence[TrainPose]) -> str:
-    """Each stack has a zero of its own, so poses are compared only within one contrast and repetition."""
+def _in_the_plane_mm(results: Sequence[SliceResult]) -> float | None:
+    poses = poses_of([shot for each in results if each.search == "plane" for shot in each.shots if shot.used])
+    return float(np.linalg.norm(poses * (1, 1, np.radians(HEAD_RADIUS_MM)), axis=1).max()) if len(poses) else None
+
+
+def _in_three_dimensions(motion: Sequence[TrainPose]) -> tuple[float, TrainPose]:
+    """How far, and the train at the largest move. Each contrast and repetition has a zero of its own."""
     moves = []
     for stack in {(train.contrast, train.repetition) for train in motion}:
         trains = [train for train in motion if (train.contrast, train.repetition) == stack]
@@ -57,8 +78,4 @@ def _in_three_dimensions(motion: Sequence[TrainPose]) -> str:
         first = int(np.linalg.norm(places[lag:] - places[:-lag], axis=1).argmax())
         largest = first + int(np.linalg.norm(np.diff(places[first : first + lag + 1], axis=0), axis=1).argmax())
         moves.append((float(np.linalg.norm(places - furthest, axis=1).max()), trains[largest]))
-    reach_mm, train = max(moves, key=lambda move: move[0])
-    when = f"in shot {train.shot}" if train.time_s is None else f"{train.time_s:.0f} s into the scan"
-    return f"The head moved by up to {reach_mm:.1f} mm" + (
-        f", most of all {when}." if reach_mm > _WORTH_NAMING_MM else "."
-    )
+    return max(moves, key=lambda move: move[0])

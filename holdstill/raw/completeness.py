@@ -10,6 +10,7 @@ from holdstill.raw.header import Encoding, Header
 from holdstill.raw.kinds import usual
 from holdstill.raw.layout import flagged
 from holdstill.raw.placement import line_numbers
+from holdstill.spelling import counted
 
 CALIBRATION_RUN = 6  # adjacent lines that count as a calibration region
 
@@ -52,7 +53,7 @@ def missing_lines(heads: np.ndarray, encoding: Encoding, most_lines: int, breaks
     if flagged(heads[-1:], "LAST_IN_SLICE")[0] and numbers[-1] != numbers.max():
         return ""
     if len(heads) < most_lines - (0 if breaks_off else max(2, 0.03 * most_lines)):
-        return f"{len(heads)} lines arrived, and other slices have {most_lines}"
+        return f"{counted(len(heads), 'line')} arrived, and other slices have {most_lines}"
     if averages[-1] < 0.9 * averages[0]:
         return f"the last average has {averages[-1]} of {averages[0]} lines"
 
@@ -71,11 +72,15 @@ def missing_lines(heads: np.ndarray, encoding: Encoding, most_lines: int, breaks
     return ""
 
 
-def missing_images(heads: np.ndarray, encoding: Encoding) -> str:
-    """Which of the slices, contrasts and repetitions that the header promises never began, or nothing."""
+def missing_images(heads: np.ndarray, encoding: Encoding, *, one_of_many: bool = False) -> str:
+    """Which of the slices, contrasts and repetitions that the header promises never began, or nothing.
+
+    With `one_of_many`, a counter that has a single value may be the one by which the scan was dealt out.
+    """
     for counter in ("slice", "contrast", "repetition"):
         first, last, _ = encoding.limits.get(counter, (0, 0, 0))
-        if (count := len(np.unique(heads["idx"][counter]))) <= last - first:
+        count = len(np.unique(heads["idx"][counter]))
+        if count <= last - first and not (one_of_many and count == 1):
             return f"{count} of {last - first + 1} {counter}s arrived"
     return ""
 

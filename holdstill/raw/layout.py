@@ -28,6 +28,7 @@ LIMITS = {
     "the number of readouts": 2_000_000,
     "the number of images": 10_000,
     "the number of samples in one image": 1 << 28,
+    "the number of pixels in one stack": 1 << 26,
     "the number of pixels in all images": 1 << 30,
 }
 

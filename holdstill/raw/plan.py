@@ -31,6 +31,7 @@ from holdstill.raw.shots import Shots, renumbered, tell_shots
 from holdstill.raw.survey import survey
 from holdstill.raw.timing import readout_times_s
 from holdstill.settings import Settings
+from holdstill.spelling import counted
 
 
 class ImageKey(NamedTuple):
@@ -92,12 +93,13 @@ class ScanPlan:
     incomplete: str
     notes: tuple[str, ...]
     times_s: np.ndarray | None = None
+    one_of_many: bool = False
 
 
 def plan_scan(scan: RawScan, settings: Settings, *, one_of_many: bool = False) -> ScanPlan:
     """Raises `InputError` for a scan that cannot be reconstructed.
 
-    With `one_of_many`, the other slices went to other machines and are not missed.
+    With `one_of_many`, the other slices or stacks went to other machines and are not missed.
     """
     refuse_unusable(scan, sort_readouts(scan.header, scan.heads))
     found = survey(scan)
@@ -110,7 +112,7 @@ def plan_scan(scan: RawScan, settings: Settings, *, one_of_many: bool = False) -
     images: list[ImagePlan] = []
     notes = list(scan.notes)
     if unmeasured.any():
-        notes.append(f"{unmeasured.sum()} readouts hold only zeros, and were taken as not measured")
+        notes.append(f"{counted(unmeasured.sum(), 'readout')} held only zeros, and counted as not measured")
     absent, noise = "", measure_noise(scan, np.flatnonzero(kinds == Kind.NOISE), heads[lines])
     for space in np.unique(heads["encoding_space_ref"][lines]).tolist():
         own, encoding = lines[heads["encoding_space_ref"][lines] == space], scan.header.encoding(space)
@@ -127,7 +129,7 @@ def plan_scan(scan: RawScan, settings: Settings, *, one_of_many: bool = False) -
         images += planned
         whole = next((heads[each.lines] for each in planned if not each.incomplete), None)
         notes += [*planned[0].placement.notes, *unkept_promises(scan.header, encoding, heads[own], whole)]
-        absent = absent or ("" if one_of_many or _has_ended(scan) else missing_images(heads[own], encoding))
+        absent = absent or ("" if _has_ended(scan) else missing_images(heads[own], encoding, one_of_many=one_of_many))
     check_limit("the number of pixels in all images", sum(int(np.prod(each.encoding.recon.matrix)) for each in images))
     if not heads["read_dir"][lines].any():
         notes.append("the readouts carry no geometry, so the images' position and orientation are unknown")
@@ -137,7 +139,8 @@ def plan_scan(scan: RawScan, settings: Settings, *, one_of_many: bool = False) -
     if scan.cut and not incomplete and not _has_ended(scan):
         incomplete = "the file breaks off before the end of the scan"
     images.sort(key=lambda each: each.key)
-    return ScanPlan(scan, kinds, tuple(images), noise, incomplete, tuple(notes), _times_s(scan, kinds == Kind.IMAGE))
+    times_s = _times_s(scan, kinds == Kind.IMAGE)
+    return ScanPlan(scan, kinds, tuple(images), noise, incomplete, tuple(notes), times_s, one_of_many)
 
 
 def _times_s(scan: RawScan, is_line: np.ndarray) -> np.ndarray | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +11,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from holdstill.data import StackLayout, TrainPose
+from holdstill.errors import InputError
 from holdstill.raw.geometry import Geometry, locate
+from holdstill.raw.layout import check_limit
 from holdstill.raw.plan import ImageKey, ScanPlan
 
 FAR_APART_MM = 25.0  # slices further apart than this tell nothing about each other
@@ -81,6 +84,16 @@ def group_images(plan: ScanPlan) -> list[list[int]]:
                 run.append(index)
         groups += runs
     return sorted(groups, key=min)
+
+
+def check_stack_size(plan: ScanPlan, members: Sequence[int]) -> None:
+    """Raise `InputError` if these images are too many to be held and solved at once."""
+    if len(members) > 1:
+        pixels = sum(math.prod(plan.images[index].placement.grid.matrix) for index in members)
+        try:
+            check_limit("the number of pixels in one stack", pixels)
+        except InputError as error:
+            raise InputError(f"{error}; the setting slice_by_slice corrects it in the plane") from None
 
 
 def _stacked(first: Geometry, other: Geometry) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from holdstill.errors import InputError
 from holdstill.raw.layout import check_limit
 from holdstill.simulation.protocol import Protocol
+from holdstill.spelling import counted
 
 Orientation = Literal["axial", "sagittal", "coronal"]
 Counter = Literal["space", "time"]
@@ -66,7 +67,7 @@ class Layout:
         if min(self.n_slices, self.concatenations, self.averages) < 1:
             raise InputError("slices, concatenations and averages must each be at least 1")
         if self.concatenations > self.n_slices:
-            raise InputError(f"{self.concatenations} concatenations are too many for {self.n_slices} slices")
+            raise InputError(f"{self.concatenations} concatenations are too many for {counted(self.n_slices, 'slice')}")
         if not 0.5 <= self.thickness_mm <= 20:
             raise InputError(f"the thickness must be between 0.5 and 20 mm, not {self.thickness_mm}")
         if not -self.thickness_mm < self.gap_mm <= 100:

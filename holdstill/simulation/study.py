@@ -14,6 +14,7 @@ from holdstill.simulation.motion import Motion, draw_poses
 from holdstill.simulation.protocol import Protocol
 from holdstill.simulation.recording import record
 from holdstill.simulation.scanner import ReceiveArray, Scanner
+from holdstill.spelling import counted
 
 
 def simulate_scan(
@@ -35,7 +36,9 @@ def simulate_scan(
     else:
         volume = Volume.load(image)
         if n_slices > len(volume.planes):
-            raise InputError(f"{image} has {len(volume.planes)} planes through the head, too few for {n_slices} slices")
+            raise InputError(
+                f"{image} has {counted(len(volume.planes), 'plane')} through the head, too few for {n_slices} slices"
+            )
         planes = (volume.plane(index) for index in volume.planes[(places * len(volume.planes)).astype(int)])
     scanner, slices, truths = Scanner(protocol, rng, array), [], []
     for plane in planes:

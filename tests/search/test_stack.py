@@ -21,6 +21,7 @@ from holdstill.corrector import Corrector
 from holdstill.data import Grid, poses_of
 from holdstill.raw.assembly import assemble
 from holdstill.raw.stacks import group_images, plan_stack
+from holdstill.search.stack.problem import in_turn
 from holdstill.simulation.layout import Layout
 from holdstill.simulation.protocol import Protocol
 from holdstill.simulation.stack import simulate_stack
@@ -161,7 +162,7 @@ def test_peripheral_trains_are_placed_on_the_datas_device():
     (members,) = group_images(plan)
     slices = [corrector.arc(assemble(plan, plan.images[index])[0]) for index in members]
     with torch.device("meta"):
-        results = corrector.correct_stack(slices, plan_stack(plan, members), lambda work, items: list(map(work, items)))
+        results = corrector.correct_stack(slices, plan_stack(plan, members), lambda _: in_turn)
     for index, result in zip(members, results, strict=True):
         assert (result.status, all(shot.used for shot in result.shots)) == ("corrected", True)
         np.testing.assert_allclose(poses_of(result.shots), simulated(*arguments).shots[index], atol=0.3)

@@ -11,6 +11,7 @@ import typer
 from holdstill import command
 from holdstill.atomic import check_writable
 from holdstill.errors import InputError
+from holdstill.hdf5 import check_hdf5_name
 from holdstill.settings import Settings
 
 app = command.application("Train and evaluate Holdstill's networks.")
@@ -45,6 +46,7 @@ def mix(
     """Prepare a scan with real motion from two scans without."""
     from holdstill_training.mix import mix_scans
 
+    check_hdf5_name(output)
     mix_scans(before, after, shot, output, Settings.parse({"echo_train_length": echo_train_length}))
 
 
@@ -60,7 +62,7 @@ def fit(
     from holdstill_training.editions import recipe_for
     from holdstill_training.fit import fit as train
 
-    chosen = choose_device(Settings.parse({"device": device}).device)
+    chosen = choose_device(Settings.parse({"device": device}).device)[0]
     train(recipe_for(recipe, prepared, typer.echo), prepared, output, chosen, typer.echo)
     typer.echo(f"the best weights are in {output / 'weights.safetensors'}")
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 import typer
@@ -17,30 +17,28 @@ from holdstill.export.outputs import Outputs
 from holdstill.export.report import tally
 from holdstill.settings import Settings
 from holdstill.simulation.protocol import Protocol
+from holdstill_gadgets.cli.archive import replay_file
 from holdstill_gadgets.cli.options import with_settings
-from holdstill_gadgets.cli.replay import replay_file
 from holdstill_gadgets.cli.simulate import Seed, save_simulation
+
+if TYPE_CHECKING:
+    from holdstill.simulation.stack import SimulatedStack
 
 # The paper's coils and shots, so that weights for its method serve here too.
 _PROTOCOL = Protocol(Grid((176, 192), (209.0, 228.0)), 44, 2, 24, 6, "interleaved", 0.005)
-_FOLDER = Path("holdstill-demo")
+_FOLDER, _N_SLICES, _SEED = Path("holdstill-demo"), 10, 2
 
 
 @with_settings(Settings, "method", "weights", "device")
 def demo(
     settings: Settings,
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder for the results.")] = _FOLDER,
-    seed: Seed = 2,
+    seed: Seed = _SEED,
 ) -> None:
     """Simulate a nodding head, correct it, and compare the motion found with the true one."""
-    from holdstill.export.images import white_level
-    from holdstill.export.page import grey
-    from holdstill.simulation.layout import Layout
-    from holdstill.simulation.stack import simulate_stack
-
-    layout = Layout(3 if settings.method == "paper" else 10)  # that method takes minutes for a slice
-    typer.echo(f"Simulating {layout.n_slices} slices of a head that nods (44 coils, 6 shots, R = 2)")
-    stack, number = simulate_stack(_PROTOCOL, layout, seed=seed), layout.n_slices // 2
+    n_slices = 3 if settings.method == "paper" else _N_SLICES  # that method takes minutes for a slice
+    typer.echo(f"Simulating {n_slices} slices of a head that nods (44 coils, 6 shots, R = 2)")
+    stack, number = simulate_nodding(n_slices, seed), n_slices // 2
     save_simulation(stack.scan, stack.shots[number], output / "raw.h5", stack.motion)
     outputs = Outputs(output / "images.h5", output / "report.json", html=output / "report.html")
     result = replay_file(output / "raw.h5", outputs, settings)
@@ -48,11 +46,35 @@ def demo(
     middle = result.slices[number]
     if middle.motion:
         Console().print(_compared(middle.motion, [train for train in stack.motion if train["slice"] == number]))
-    panels = np.hstack([each.T for each in (middle.arc_image, middle.image, stack.truths[number])])[::-1]  # nose up
-    with replacing(output / "before_after.png") as temporary:
-        grey(panels, white_level(stack.truths[number])).save(temporary, "png")
+    panels = {"uncorrected": middle.arc_image, f"Holdstill: {middle.status}": middle.image}
+    _draw(output / "before_after.png", panels | {"the truth": stack.truths[number]})
     typer.echo(f"{tally(result.report)}. {result.verdict}")
-    typer.echo(f"Open {output / 'before_after.png'} (before, after, truth) or {outputs.html}")
+    typer.echo(f"Open {output / 'before_after.png'} or {outputs.html}")
+
+
+def simulate_nodding(n_slices: int = _N_SLICES, seed: int = _SEED) -> SimulatedStack:
+    """An axial stack through a phantom."""
+    from holdstill.simulation.layout import Layout
+    from holdstill.simulation.stack import simulate_stack
+
+    return simulate_stack(_PROTOCOL, Layout(n_slices), seed=seed)
+
+
+def _draw(path: Path, panels: dict[str, np.ndarray]) -> None:
+    """Side by side, as a radiologist sees them. The simulator's phase runs to the right, and its readout forward."""
+    from matplotlib.figure import Figure
+
+    from holdstill.export.images import white_level
+
+    figure, white = Figure((9.6, 3.9), facecolor="black", layout="constrained"), white_level(panels["the truth"])
+    for axes, (title, pixels) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+        axes.imshow(pixels.T[::-1, ::-1], cmap="gray", vmin=0, vmax=white, interpolation="lanczos")
+        axes.set_title(title, color="white")
+        axes.set_axis_off()
+        for letter, across in (("R", 0.02), ("L", 0.95)):
+            axes.text(across, 0.5, letter, color="0.7", transform=axes.transAxes)
+    with replacing(path) as temporary:
+        figure.savefig(temporary, format="png", dpi=100)
 
 
 def _compared(found: Sequence[TrainPose], true: Sequence[dict[str, Any]]) -> Table:

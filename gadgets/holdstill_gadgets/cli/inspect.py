@@ -12,6 +12,7 @@ from holdstill.raw.plan import plan_scan
 from holdstill.raw.scan import open_scan
 from holdstill.raw.summary import summarise
 from holdstill.settings import Settings
+from holdstill.spelling import counted
 from holdstill_gadgets.cli.options import Group, Noise, RawFile, with_settings
 
 
@@ -36,9 +37,10 @@ def inspect(
 def _lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
     protocol = summary["protocol"]
     times = [f"{name} {protocol[key]:g} ms" for name, key in (("TR", "tr_ms"), ("TE", "te_ms")) if protocol[key]]
+    sizes = (protocol["slices"], "slice"), (len(summary["slices"]), "image"), (protocol["coils"], "coil")
     lines = [
         ("protocol", ", ".join(filter(None, [protocol["name"], protocol["vendor"], protocol["sequence"], *times]))),
-        ("size", f"{protocol['slices']} slices, {len(summary['slices'])} images, {protocol['coils']} coils"),
+        ("size", ", ".join(counted(*each) for each in sizes)),
         *(
             (
                 space,
@@ -57,8 +59,9 @@ def _lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
         alike["shots", _shots(image)].append(image)
         alike["correctable", "yes" if image["correctable"] else f"no: {image['reason']}"].append(image)
     for (label, text), images in alike.items():
-        slices = ", ".join(dict.fromkeys(str(image["slice"]) for image in images))
-        lines.append((label, text if len(images) == len(summary["slices"]) else f"slice {slices}: {text}"))
+        numbers = dict.fromkeys(str(image["slice"]) for image in images)
+        slices = f"slice{'s' * (len(numbers) > 1)} {', '.join(numbers)}"
+        lines.append((label, text if len(images) == len(summary["slices"]) else f"{slices}: {text}"))
     lines += [("incomplete", summary["incomplete"])] if summary["incomplete"] else []
     return lines + [("note", note) for note in summary["notes"]]
 

@@ -6,6 +6,7 @@ import logging
 import os
 import signal
 import threading
+import time
 from pathlib import Path
 from typing import Annotated
 
@@ -13,11 +14,15 @@ import typer
 
 from holdstill.atomic import Staging, replacing
 from holdstill.errors import InputError
-from holdstill.export.images import write_images
+from holdstill.export.images import Image, meta_of, write_images
+from holdstill.export.summary import report_of, summary_lines
+from holdstill.hdf5 import check_hdf5_name
 from holdstill.raw.scan import open_scan
+from holdstill.spelling import counted
 from holdstill_gadgets import request
 from holdstill_gadgets.cli.options import Group, Noise, RawFile, with_settings
 from holdstill_gadgets.client import send_scan
+from holdstill_gadgets.pacing import Pacer
 from holdstill_gadgets.request import LiveSettings
 
 Port = Annotated[int, typer.Option(min=0, max=65535)]
@@ -53,9 +58,11 @@ def send(
     timeout_seconds: Annotated[float, typer.Option(min=0.1, max=1e6, help="The longest silence to wait out.")] = 1800.0,
     group: Group = None,
     noise: Noise = None,
+    pace: Annotated[bool, typer.Option("--pace", help="Keep to the time stamps, and time the answer.")] = False,
 ) -> None:
     """Send a raw file to holdstill serve or to Gadgetron, and store the images that come back."""
     wanted = _chain_to_send(chain)
+    check_hdf5_name(output)
 
     def notify(text: str) -> None:
         # A server goes on without the chain, as it must for a scanner. Here a person has typed it, and can mend it.
@@ -66,10 +73,24 @@ def send(
         typer.echo(text, err=True)
 
     with open_scan(source, group, noise) as scan:
-        images = send_scan(scan, (host, port), wanted, timeout_seconds, notify)
+        pacer = Pacer(scan) if pace else None
         with replacing(output) as temporary:
-            n_images = write_images(temporary, scan.header, list(images))
-    typer.echo(f"wrote {n_images} images to {output}")
+            answer = send_scan(scan, (host, port), wanted, timeout_seconds, notify, pacer)
+            arrivals = [(time.monotonic(), image) for image in answer]
+            images = [image for _, image in arrivals]
+            write_images(temporary, scan.header, images)
+    typer.echo(f"wrote {counted(len(images), 'image')} to {output}")
+    if pacer:
+        typer.echo(_delays(pacer.last_sent, arrivals))
+    if report := report_of(images):
+        typer.echo("\n".join(summary_lines(report)))
+
+
+def _delays(last_sent: float, arrivals: list[tuple[float, Image]]) -> str:
+    with_verdict = [moment for moment, image in arrivals if "holdstill_verdict" in meta_of(image)]
+    events = {"first image": arrivals[0][0], "verdict": min(with_verdict, default=None), "last image": arrivals[-1][0]}
+    delays = (f"{name} {moment - last_sent:.2f} s" for name, moment in events.items() if moment is not None)
+    return f"after the last readout: {', '.join(delays)}"
 
 
 def _chain_to_send(chain: str) -> str | bytes:

@@ -4,11 +4,19 @@ from __future__ import annotations
 
 from holdstill import command
 from holdstill.atomic import undone_on_failure
-from holdstill_gadgets.cli import demo, inspect, live, replay, simulate
+from holdstill_gadgets.cli import check_device, demo, inspect, live, replay, simulate
 
 app = command.application("Remove head motion from 2D multi-shot fast spin echo brain MRI.")
 app.command()(undone_on_failure()(demo.demo))  # it writes a scan first, and its results later
-for function in (replay.replay, inspect.inspect, simulate.simulate, live.serve, live.send, live.chains):
+for function in (
+    replay.replay,
+    inspect.inspect,
+    simulate.simulate,
+    live.serve,
+    live.send,
+    live.chains,
+    check_device.check_device,
+):
     app.command()(function)
 
 

@@ -13,6 +13,7 @@ from holdstill.atomic import replacing
 from holdstill.data import Grid
 from holdstill.errors import InputError
 from holdstill.export.outputs import protect_raw_data
+from holdstill.hdf5 import check_hdf5_name
 from holdstill.raw.scan import RawScan, open_scan
 from holdstill.simulation.motion import Motion
 from holdstill.simulation.protocol import PAPER_SMALL, Protocol
@@ -89,6 +90,7 @@ def simulate(
     for name, source in (("input image", image), ("motion file", motion_file)):
         if source and source.resolve() in (output.resolve(), _poses_path(output).resolve()):
             raise InputError(f"the output would overwrite the {name}")
+    check_hdf5_name(output)
     grid = Grid(matrix[::-1], fov_mm[::-1])
     protocol = Protocol(grid, coils, acceleration, calibration_lines, shots, cast(Any, order), noise, echo_decay or 0.0)
     geometry = _given(thickness_mm=thickness_mm, gap_mm=gap_mm, orientation=orientation, tilt_deg=tilt_deg)

@@ -15,6 +15,7 @@ from holdstill.physics.solvers import BlockTridiagonal
 from holdstill.search.problem import View
 from holdstill.search.stack.problem import Stack
 
+_PIECE = 1 << 18  # voxels
 _IMAGINARY = 0.05  # the variance of the volume's imaginary part, over that of its real part
 _THROUGH_OVER_IN_PLANE, _SLOWEST_PER_MM = 0.6, 0.01  # where the spectrum along the stack begins to fall
 _PRECONDITIONING = 0.2  # of the diagonal, which overstates what undersampled lines tell
@@ -38,6 +39,9 @@ class VolumePrior:
 
     def __init__(self, stack: Stack, views: Sequence[View], support: Tensor) -> None:
         device = support.device
+        # On a CPU a large volume is transformed in pieces, which the cores share.
+        n_pieces = max(support.numel() // _PIECE, 1) if device.type == "cpu" else 1
+        self._spread, (self._planes, self._rows) = stack.spread, (_pieces(n, n_pieces) for n in support.shape[:2])
         envelope = as_cut(support)
         self._envelope = torch.stack([envelope, envelope * math.sqrt(_IMAGINARY)], dim=-1)
         radii = as_cut(torch.hypot(*frequencies_per_mm(views[0].grid, device)))
@@ -55,18 +59,46 @@ class VolumePrior:
 
     def volume(self, coefficients: Tensor) -> Tensor:
         """Both are complex (plane, phase, read)."""
-        return self._enveloped(torch.fft.ifftn(coefficients * self._deviations, norm="ortho"))
+        if len(self._rows) == 1:
+            return self._enveloped(torch.fft.ifftn(coefficients * self._deviations, norm="ortho"), slice(None))
+        volume = torch.empty_like(coefficients)
+
+        def along_stack(rows: slice) -> None:
+            volume[:, rows] = torch.fft.ifft(coefficients[:, rows] * self._deviations[:, rows], dim=0, norm="ortho")
+
+        def in_plane(planes: slice) -> None:
+            volume[planes] = self._enveloped(torch.fft.ifft2(volume[planes], norm="ortho"), planes)
+
+        self._spread(along_stack, self._rows)
+        self._spread(in_plane, self._planes)
+        return volume
 
     def adjoint(self, volume: Tensor) -> Tensor:
         """The adjoint of `volume`, over the real numbers. It overwrites its argument."""
-        return torch.fft.fftn(self._enveloped(volume), norm="ortho").mul_(self._deviations)
+        if len(self._rows) == 1:
+            return torch.fft.fftn(self._enveloped(volume, slice(None)), norm="ortho").mul_(self._deviations)
+
+        def in_plane(planes: slice) -> None:
+            volume[planes] = torch.fft.fft2(self._enveloped(volume[planes], planes), norm="ortho")
+
+        def along_stack(rows: slice) -> None:
+            volume[:, rows] = torch.fft.fft(volume[:, rows], dim=0, norm="ortho").mul_(self._deviations[:, rows])
+
+        self._spread(in_plane, self._planes)
+        self._spread(along_stack, self._rows)
+        return volume
 
     def preconditioner(self, coverage: Tensor) -> Tensor:
         """The inverse of the normal matrix's diagonal, for a slice's usual diagonal `coverage` (phase, read)."""
         return (1 / (1 + _PRECONDITIONING * self._sampled_variances * as_cut(coverage))).to(torch.complex64)
 
-    def _enveloped(self, volume: Tensor) -> Tensor:
-        return torch.view_as_complex(torch.view_as_real(volume).mul_(self._envelope))
+    def _enveloped(self, volume: Tensor, planes: slice) -> Tensor:
+        return torch.view_as_complex(torch.view_as_real(volume).mul_(self._envelope[planes]))
+
+
+def _pieces(length: int, count: int) -> list[slice]:
+    size = math.ceil(length / count)
+    return [slice(first, first + size) for first in range(0, length, size)]
 
 
 def falloff(along_per_mm: Tensor, radii_per_mm: Tensor, thickness_mm: float) -> Tensor:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import torch
 
+from holdstill.progress import Tell, tell_nobody
 from holdstill.search.fit import SliceFit
 from holdstill.search.mending import Mender
 from holdstill.search.problem import FINE_MM, MIDDLE_MM
@@ -22,16 +23,20 @@ _USUAL = Weighing(0.03)
 _LEFT_BY_THE_VOLUME = 0.1  # the share of what the data tell of a pose that the volume cannot absorb
 
 
-def search_stack(stack: Stack, mend: Mender, reject_misfit: float) -> Callable[[int], SliceFit]:
+def search_stack(
+    stack: Stack, mend: Mender, reject_misfit: float, tell: Tell = tell_nobody
+) -> Callable[[int], SliceFit]:
     """Solve the stack. The result gives each slice's fit on demand, so that only a few are held at once."""
     central = torch.zeros(len(stack.problems), stack.n_shots, dtype=torch.bool, device=stack.device)
     for own, problem in zip(central, stack.problems, strict=True):
         own[problem.central_shots()] = True
     has_periphery = not central.equal(stack.trains)
 
+    tell("finding the motion", 0)
     level, head = find_start(stack, central)
     # Most patients lie still. A finer volume would then tell nothing, and each slice is finished from its own data.
     calm = not has_periphery and stayed_in_plane(stack, head.poses, level.support)
+    tell("refining the motion", 0.6 if calm else 0.2)
     level, head = finer(level, head, MIDDLE_MM, central, detailed=calm)
     head, equations = converge(level, _solved(level, head, 6 if calm else 12), _USUAL, tolerance=0.1, most_steps=4)
     if not calm:
@@ -41,15 +46,19 @@ def search_stack(stack: Stack, mend: Mender, reject_misfit: float) -> Callable[[
     del equations
 
     if has_periphery:
+        tell("placing outer shots", 0.35)
         level, head = finer(level, head, None, central)
         head, placed, peripheral = place_periphery(level, _solved(level, head, 4), mend, central)
         curvatures = curvatures + peripheral
     if not calm:
+        tell("solving the head", 0.7 if has_periphery else 0.55)
         level, head = finer(level, head, None, placed)
         equations = StackLinearisation(level, _solved(level, head, 4), _USUAL, None)
         head, trust = equations.step(10), equations.trust
         del equations
-    return Solution(level, head, placed, trust, pose_deviations(stack, head.poses, curvatures), reject_misfit).fit
+    solution = Solution(level, head, placed, trust, pose_deviations(stack, head.poses, curvatures), reject_misfit)
+    tell("refining the motion" if calm else "solving the head", 1)
+    return solution.fit
 
 
 def _solved(level: Level, head: Head, n_iterations: int) -> Head:

@@ -1,0 +1,48 @@
+"""The head's motion as a table, with the column names and units of fMRIPrep's confounds."""
+
+from __future__ import annotations
+
+import csv
+import io
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from holdstill.data import ScanResult
+from holdstill.errors import InputError
+from holdstill.raw.plan import ScanPlan
+from holdstill.raw.stacks import group_images
+
+_POSE = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+_OWN = ("time_s", "stack", "contrast", "repetition", "slice", "shot", "reliable")
+_DELIMITERS = {".tsv": "\t", ".csv": ","}
+_RADIUS_MM = 50.0  # of Power et al.'s framewise displacement (2012)
+_TO_RAS = np.array([-1, -1, 1])
+_NONE = "n/a"
+
+
+def delimiter_for(path: Path) -> str:
+    """Raises `InputError` for another ending."""
+    if path.suffix.lower() not in _DELIMITERS:
+        raise InputError(f"the motion table's name must end in .tsv or .csv: {path}")
+    return _DELIMITERS[path.suffix.lower()]
+
+
+def make_motion_table(plan: ScanPlan, result: ScanResult, delimiter: str) -> str:
+    """A row for each train, stack by stack and in time order. Each stack has a zero of its own."""
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
+    writer.writerow([*_POSE, "framewise_displacement", *_OWN])
+    stacks = ({id(train) for index in group for train in result.slices[index].motion} for group in group_images(plan))
+    for number, members in enumerate(filter(None, stacks)):
+        trains = [train for train in result.motion if id(train) in members]
+        turns = Rotation.from_rotvec([train.rotation_deg * _TO_RAS for train in trains], degrees=True)
+        poses = np.hstack([[train.shift_mm * _TO_RAS for train in trains], turns.as_euler("xyz")])
+        displacements_mm = abs(np.diff(poses, axis=0)) @ ([1] * 3 + [_RADIUS_MM] * 3)
+        for train, pose, step in zip(trains, poses.round(7) + 0, [_NONE, *displacements_mm.round(5)], strict=True):
+            counters = number, train.contrast, train.repetition, train.slice, train.shot
+            writer.writerow(
+                [*pose, step, _NONE if train.time_s is None else train.time_s, *counters, 1 * train.reliable]
+            )
+    return text.getvalue()

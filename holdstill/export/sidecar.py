@@ -1,0 +1,64 @@
+"""The BIDS sidecar of a NIfTI file. It holds no identifiers, dates or free text from the scanner's console."""
+
+from __future__ import annotations
+
+import json
+import re
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from holdstill.data import ScanResult
+from holdstill.raw.plan import ScanPlan
+
+FORMAT = 1
+
+
+def sidecar_path(nifti: Path) -> Path:
+    """Beside a file whose name ends in .nii or .nii.gz."""
+    return nifti.with_name(re.sub(r"(?i)\.nii(\.gz)?$", ".json", nifti.name))
+
+
+def is_replaceable(path: Path) -> bool:
+    """Nobody named this file as an output, so only an earlier sidecar of Holdstill's may be written over."""
+    if not path.exists():
+        return True
+    try:
+        content = dict(json.loads(path.read_bytes())) if path.is_file() else {}
+    except (OSError, TypeError, ValueError):
+        return False
+    return "HoldstillFormat" in content and "slices" not in content
+
+
+def make_sidecar(plan: ScanPlan, result: ScanResult, indices: np.ndarray) -> dict[str, Any]:
+    """`indices` (slice, volume) tells which image lies where in the NIfTI file."""
+    header, first = plan.scan.header, plan.images[0]
+
+    def seconds(name: str) -> float | None:
+        return (header.number(f"sequenceParameters/{name}") or 0) / 1000
+
+    one_contrast = len({image.key.contrast for image in plan.images}) == 1
+    fields = {
+        "Modality": "MR",
+        "Manufacturer": header.text("acquisitionSystemInformation/systemVendor"),
+        "ManufacturersModelName": header.text("acquisitionSystemInformation/systemModel"),
+        "MagneticFieldStrength": header.number("acquisitionSystemInformation/systemFieldStrength_T"),
+        "MRAcquisitionType": "2D",
+        "RepetitionTime": seconds("TR"),
+        "EchoTime": one_contrast and seconds("TE"),
+        "InversionTime": seconds("TI"),
+        "FlipAngle": header.number("sequenceParameters/flipAngle_deg"),
+        "EchoTrainLength": first.encoding.echo_train_length,
+        "ParallelReductionFactorInPlane": first.encoding.acceleration,
+        "SliceThickness": first.encoding.thickness_mm,
+        "PhaseEncodingAxis": "j",
+        "ConversionSoftware": "Holdstill",
+        "ConversionSoftwareVersion": version("holdstill"),
+        "HoldstillFormat": FORMAT,
+        "HoldstillMethod": result.report["method"],
+        "HoldstillVerdict": result.verdict,
+        "HoldstillSliceStatus": [[result.slices[index].status for index in volume] for volume in indices.T],
+    }
+    return {name: value for name, value in fields.items() if value and not (isinstance(value, float) and value < 0)}
