@@ -60,7 +60,7 @@ class Outputs:
             if self.html:
                 from holdstill.export.page import make_page
 
-                staging.write(self.html, make_page(result).encode())
+                staging.write(self.html, make_page(plan, result).encode())
             if self.dicom:
                 from holdstill.export.dicom import make_series
 

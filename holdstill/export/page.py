@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import base64
-import io
-from collections.abc import Sequence
+import hashlib
+import json
 from html import escape
 from pathlib import Path
 from string import Template
@@ -13,11 +13,15 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from holdstill.data import ScanResult, Shot, SliceResult, poses_of
-from holdstill.export.images import white_level
+from holdstill.data import ScanResult
+from holdstill.export.page_motion import describe_motion
+from holdstill.export.page_stacks import counted, describe_stacks
 from holdstill.export.report import tally
+from holdstill.raw.plan import ScanPlan
 
-_WIDTH, _HEIGHT, _MARGIN = 420, 130, 34
+_SCRIPTS = ("page_picture.js", "page_motion.js", "page_input.js", "page.js")
+_FINDINGS = {"rejected": "Could not be corrected", "uncorrected": "Not checked for motion"}
+_MOST_LINKS = 8  # more would push the images off a phone's screen, and the strip shows them all
 
 
 def grey(pixels: np.ndarray, white: float) -> Image.Image:
@@ -25,90 +29,60 @@ def grey(pixels: np.ndarray, white: float) -> Image.Image:
     return Image.fromarray(np.rint(np.clip(pixels / white, 0, 1) * 255).astype(np.uint8))
 
 
-def make_page(result: ScanResult) -> str:
-    """The verdict, then each slice before and after, with its poses and residuals."""
-    report, protocol = result.report, result.report["protocol"]
-    names = [_name(entry) for entry in report["slices"]]
-
-    def links(status: str) -> str:
-        chosen = [index for index, each in enumerate(result.slices) if each.status == status]
-        return ", ".join(f'<a href="#image-{index}">{names[index]}</a>' for index in chosen)
-
-    findings = []
-    if report["incomplete"]:
-        findings.append(("rejected", f"The scan is incomplete ({escape(report['incomplete'])}). Scan again."))
-    if links("rejected"):
-        findings.append(("rejected", f"Consider scanning again: {links('rejected')}."))
-    if links("uncorrected"):
-        findings.append(("uncorrected", f"Not checked for motion: {links('uncorrected')}."))
-    read_mm, phase_mm = protocol["recon"]["fov_mm"]
-    about = [protocol["name"], protocol["vendor"], f"{protocol['coils']} coils", f"method {report['method']}"]
-    return Template(Path(__file__).with_name("page.html").read_text(encoding="utf-8")).substitute(
+def make_page(plan: ScanPlan, result: ScanResult) -> str:
+    """The verdict, which needs no script, and then a viewer for the stacks and their motion."""
+    report, stacks = result.report, describe_stacks(plan, result)
+    charts, chart_of = describe_motion(plan, result)
+    scan = {"stacks": stacks, "charts": charts, "chartOf": chart_of, "incomplete": bool(report["incomplete"])}
+    script = "\n".join(['"use strict";', *map(_source, _SCRIPTS)])
+    advice, stop, motion = result.verdict.partition(". ")
+    return Template(_source("page.html")).substitute(
         tally=tally(report),
-        verdict="".join(f'<p class="verdict {kind}">{text}</p>' for kind, text in findings)
-        or '<p class="verdict corrected">No slice needs scanning again.</p>',
-        about=escape(" · ".join(filter(None, [result.verdict, *about, *report["notes"]]))),
-        aspect=f"{read_mm / phase_mm:.4f}",
-        slices="\n".join(_section(index, names[index], each) for index, each in enumerate(result.slices)),
+        tone=_tone(result),
+        advice=escape(advice + stop),
+        motion=escape(motion),
+        findings="".join(f"<li>{finding}</li>" for finding in _findings(report, stacks)),
+        about=escape(_about(report)),
+        style=_source("page.css"),
+        # Only "<" can end a script element or open a comment in it.
+        scan=json.dumps(scan, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
 
 
-def _name(entry: dict[str, Any]) -> str:
-    others = [f"{name} {entry[name]}" for name in ("contrast", "repetition", "phase", "set", "encoding") if entry[name]]
-    return f"slice {entry['slice']}" + (f" ({', '.join(others)})" if others else "")
+def _source(name: str) -> str:
+    return Path(__file__).with_name(name).read_text(encoding="utf-8")
 
 
-def _section(index: int, name: str, result: SliceResult) -> str:
-    white = white_level(result.image)
-    residual = (
-        "" if result.residual_fraction is None else f"<p>Residual: {result.residual_fraction:.1%} of the energy.</p>"
-    )
-    return f"""<section id="image-{index}">
-<figure><div class="pair"><img alt="{name}, to read" src="{_png(result.image, white)}">
-<img class="before" alt="{name}, uncorrected" src="{_png(result.arc_image, white)}"></div>
-<input type="range" min="0" max="100" value="50" aria-label="Share of {name} shown uncorrected">
-<figcaption><span>before</span><span>after</span></figcaption></figure>
-<div><h2>{name.capitalize()} <span class="status {result.status}">{result.status}</span></h2>
-<p>{escape(result.reason)}</p>{_plot(result.shots) + _table(result.shots) if result.shots else ""}{residual}</div>
-</section>"""
+def _tone(result: ScanResult) -> str:
+    """The status whose colour and sign the verdict takes."""
+    statuses = {each.status for each in result.slices}
+    if result.report["incomplete"] or "rejected" in statuses:
+        return "rejected"
+    return "uncorrected" if "uncorrected" in statuses else "corrected"
 
 
-def _png(pixels: np.ndarray, white: float) -> str:
-    buffer = io.BytesIO()
-    grey(pixels, white).save(buffer, "png")
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+def _findings(report: dict[str, Any], stacks: list[dict[str, Any]]) -> list[str]:
+    """As HTML."""
+    findings = [f"<strong>Incomplete scan:</strong> {escape(report['incomplete'])}."] if report["incomplete"] else []
+    for status, heading in _FINDINGS.items():
+        links = [
+            f'<a href="#viewer" data-index="{each["index"]}">image {position}'
+            + (f" ({escape(stack['name'].lower())})" if len(stacks) > 1 else "")
+            + "</a>"
+            for stack in stacks
+            for position, each in enumerate(stack["slices"], 1)
+            if each["status"] == status
+        ]
+        if links:
+            more = f" and {len(links) - _MOST_LINKS} more" if len(links) > _MOST_LINKS else ""
+            findings.append(f"<strong>{heading}:</strong> {', '.join(links[:_MOST_LINKS])}{more}.")
+    return findings + [f"<strong>Note:</strong> {escape(note)}." for note in report["notes"]]
 
 
-def _plot(shots: Sequence[Shot]) -> str:
-    poses = poses_of(shots)
-    limit, middle = int(np.ceil(max(abs(poses).max(), 1))), _HEIGHT / 2
-    across = np.linspace(_MARGIN + 10, _WIDTH - 10, len(shots))
-    parts = []
-    for level in (-limit, 0, limit):
-        height = middle - level / limit * (middle - 10)
-        parts.append(
-            f'<path class="rule" d="M{_MARGIN} {height}H{_WIDTH}"/>'
-            f'<text x="{_MARGIN - 6}" y="{height + 4}">{level}</text>'
-        )
-    for kind, values in zip(("read", "phase", "rotation"), poses.T, strict=True):
-        heights = middle - values / limit * (middle - 10)
-        points = " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(across, heights, strict=True))
-        dots = (
-            f'<circle cx="{x:.1f}" cy="{y:.1f}" r="3" class="{"" if shot.reliable else "doubtful"}"/>'
-            for x, y, shot in zip(across, heights, shots, strict=True)
-        )
-        parts.append(f'<g class="{kind}"><polyline points="{points}"/>{"".join(dots)}</g>')
-    return f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="Poses over time">{"".join(parts)}</svg>'
-
-
-def _table(shots: Sequence[Shot]) -> str:
-    rows = []
-    for number, shot in enumerate(shots):
-        remark = "left out" if not shot.used else "" if shot.reliable else "pose unsure"
-        values = (shot.read_mm, shot.phase_mm, shot.rotation_deg, shot.misfit)
-        cells = "".join(f"<td>{'' if value is None else f'{round(value, 2) + 0:.2f}'}</td>" for value in values)
-        rows.append(f"<tr><td>{number}</td>{cells}<td>{remark}</td></tr>")
-    return (
-        '<table><tr><th>shot</th><th class="read">read mm</th><th class="phase">phase mm</th>'
-        f'<th class="rotation">rotation deg</th><th>misfit</th><th></th></tr>{"".join(rows)}</table>'
-    )
+def _about(report: dict[str, Any]) -> str:
+    protocol = report["protocol"]
+    parts = [protocol["name"], protocol["vendor"], counted(protocol["slices"], "slice")]
+    parts += [f"{name.upper()} {value:g} ms" for name in ("tr", "te") if (value := protocol[f"{name}_ms"])]
+    return " · ".join(filter(None, [*parts, counted(protocol["coils"], "coil"), f"method {report['method']}"]))

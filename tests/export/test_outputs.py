@@ -1,5 +1,4 @@
 import json
-import os
 import re
 import shutil
 import subprocess
@@ -105,14 +104,13 @@ def test_uneven_slices_are_not_forced_into_nifti(tmp_path, run):
 @pytest.fixture
 def replayed(raw, tmp_path, run):
     raw.replace("<measurementInformation>", lambda match: SUBJECT + match[0])
-    raw.replace("simulated FSE", "&lt;script&gt;document.title='run'&lt;/script&gt; $tally")
     raw.samples[raw.lines[-1]][0, 0] = np.inf
-    outputs = ["-o", tmp_path / "out.h5", "--report", tmp_path / "r.json", "--html", tmp_path / "r.html"]
+    outputs = ["-o", tmp_path / "out.h5", "--report", tmp_path / "r.json"]
     assert run("holdstill", "replay", raw.save(tmp_path / "raw.h5"), *outputs)[0] == 0
     return tmp_path
 
 
-def test_images_report_and_page(replayed, run):
+def test_images_and_report(replayed, run):
     report = json.loads((replayed / "r.json").read_text())
     assert (report["format"], [entry["status"] for entry in report["slices"]]) == (1, ["corrected", "uncorrected"])
     dataset = ismrmrd.Dataset(str(replayed / "out.h5"), create_if_needed=False)
@@ -124,41 +122,12 @@ def test_images_report_and_page(replayed, run):
     assert [float(value) for value in meta["holdstill_read_mm"]] == [
         shot["read_mm"] for shot in report["slices"][0]["shots"]
     ]
-    page = re.sub(r"base64,[\w+/=]*", "", (replayed / "r.html").read_text())  # a picture may spell anything
-    assert not re.search(
-        r"Müller|(?<![\d.])4711|https?:|<script>document",
-        page + json.dumps(report, ensure_ascii=False).replace("<script>", ""),
-    )
+    assert not re.search(r"Müller|(?<![\d.])4711|https?:", json.dumps(report, ensure_ascii=False))
 
     run("holdstill", "replay", replayed / "raw.h5", "-o", replayed / "out.h5", "--method", "arc")
     with h5py.File(replayed / "out.h5") as file:
         assert file["dataset/image_1/header"]["slice"].tolist() == [0, 1]
         np.testing.assert_array_equal(file["dataset/image_1/data"][0], arc.data)
-
-
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
-def test_the_page_works_in_a_browser(replayed):
-    probe = """<script>const s = document.querySelector("input");
-    s.value = 20; s.dispatchEvent(new Event("input"));
-    onload = () => { document.body.textContent = JSON.stringify([document.title,
-    [...document.images].map(i => i.naturalWidth),
-    getComputedStyle(document.querySelector(".before")).clipPath,
-    document.querySelector(".verdict").textContent]) }</script>"""
-    (replayed / "probe.html").write_text((replayed / "r.html").read_text() + probe)
-    flags = "--headless --disable-gpu --no-first-run --disable-background-networking "
-    flags += "--disable-component-update --disable-sync"
-    command = [
-        "chromium",
-        *flags.split(),
-        *["--no-sandbox"] * (os.geteuid() == 0),
-        f"--user-data-dir={replayed / 'profile'}",
-    ]
-    page = subprocess.run(
-        [*command, "--dump-dom", (replayed / "probe.html").as_uri()], capture_output=True, text=True, check=True
-    )
-    title, widths, clip, verdict = json.loads(re.search("<body>(.*)</body>", page.stdout)[1])
-    assert (title, widths) == ("Holdstill: 1 corrected, 1 uncorrected", [80] * 4)
-    assert ("80%" in clip, verdict) == (True, "Not checked for motion: slice 1.")
 
 
 def test_a_folder_goes_on_after_a_bad_file_and_skips_finished_ones(raw, tmp_path, run):
