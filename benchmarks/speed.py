@@ -1,158 +1,201 @@
-"""Time and peak memory: whole processes, the stages of a slice, the paper's search, the live path, and scale.
+"""Time and peak memory of stacks: beside an earlier commit, by stage, against bare transforms, live, and at scale.
 
-python benchmarks/speed.py [whole] [stages] [live] [scale]
+python benchmarks/speed.py [PART ...] [--baseline 500cabc] [--restless RAW.h5] [--calm RAW.h5] [--cache DIR]
 """
 
 from __future__ import annotations
 
 import argparse
-import cProfile
 import os
-import pstats
 import re
-import socket
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
-import numpy as np
 import torch
+from stacks import CASES, ROUTINE, Case, prepare
 
 from holdstill.allocator import keep_freed_memory
-from holdstill.corrector import Corrector
-from holdstill.networks.paper import PaperConfig, PaperNetwork
+from holdstill.api import correct_plan
+from holdstill.data import Grid
 from holdstill.physics.coils import virtual_coils
 from holdstill.raw.assembly import assemble
-from holdstill.raw.header import Header
-from holdstill.raw.kinds import Kind as Readout
-from holdstill.raw.layout import flag_mask
 from holdstill.raw.plan import plan_scan
-from holdstill.raw.scan import RawScan, open_scan
-from holdstill.search import paper
+from holdstill.raw.scan import open_scan
+from holdstill.raw.stacks import group_images, plan_stack
+from holdstill.search.joint import FINE_MAP_TERMS
+from holdstill.search.problem import Problem
+from holdstill.search.stack.problem import Batch, Head, Stack, StackOperator, in_turn
 from holdstill.settings import Settings
-from holdstill.simulation.protocol import Protocol
-from holdstill.simulation.study import simulate_scan
-from holdstill_gadgets.wire import Kind, Wire
+from holdstill.simulation.layout import Layout
 
-HOLDSTILL = str(Path(sys.executable).with_name("holdstill"))
-STAGES = {  # no function here calls another
-    "assemble": "read and place",
-    "arc": "whiten, compress, ARC",
-    "find_start": "start of the search",
-    "_polish": "polish the poses",
-    "least_squares": "least squares",
-    "mended": "network",
-    "place": "place peripheral shots",
-    "hold_to_data": "data consistency",
+_ROOT = Path(__file__).resolve().parents[1]
+_HOLDSTILL = [sys.executable, "-c", "from holdstill_gadgets.cli.main import main; main()"]
+_PARTS = ("whole", "stages", "floor", "live", "scale")
+# A head holds only so many slices, so the longer stacks have thinner ones.
+_SCALE = {
+    "20 slices": CASES["restless"],
+    "60 slices": Case(layout=Layout(60, 2.0, 0.2, concatenations=3)),
+    "200 slices": Case(layout=Layout(200, 2.0, -1.3, concatenations=10)),
+    "20 slices of 512 x 512, 64 coils": Case(
+        replace(ROUTINE, grid=Grid((512, 512), (230.0, 230.0)), n_coils=64, n_shots=16)
+    ),
 }
 
 
-def repeated(scan: RawScan, n_slices: int) -> RawScan:
-    """A scan of `n_slices`, from copies of a shorter one's."""
-    plan = plan_scan(scan, Settings())
-    parts = [
-        np.flatnonzero(plan.kinds == Readout.NOISE),
-        *(plan.images[n % len(plan.images)].lines for n in range(n_slices)),
-    ]
-    sources = np.concatenate(parts)
-    heads = scan.heads[sources]
-    heads["idx"]["slice"] = np.repeat([0, *range(n_slices)], [len(part) for part in parts])
-    limit = b"<slice><minimum>0</minimum><maximum>%d<"
-    header = Header(scan.header.content.replace(limit % (len(plan.images) - 1), limit % (n_slices - 1)))
-    heads["flags"][-1] |= flag_mask("LAST_IN_MEASUREMENT")
-    return RawScan(header, heads, lambda indices: scan.samples(sources[indices]))
-
-
-def peak_memory_gb(process: subprocess.Popen[str]) -> float:
+def _peak_gb(process: subprocess.Popen[str]) -> float:
     """So far, on Linux; zero once it has ended. The figure that `wait4` gives would include this parent's."""
     found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
     return int(found[1]) * 1024 / 1e9 if found else 0.0
 
 
-def replay(name: str, source: Path, n_slices: int, method: str = "hybrid") -> None:
-    started = time.perf_counter()
-    command = [HOLDSTILL, "replay", str(source), "-o", str(source.with_suffix(".out")), "--method", method]
-    process, peak_gb = subprocess.Popen(command, stdout=subprocess.DEVNULL, text=True), 0.0
-    while process.poll() is None:
-        peak_gb = max(peak_gb, peak_memory_gb(process))
-        time.sleep(0.05)
-    if process.returncode:
-        raise RuntimeError(f"{command} failed")
-    seconds = (time.perf_counter() - started) / n_slices
-    print(f"{name}, {n_slices} slices, {method}: {seconds:.2f} s a slice, {peak_gb:.2f} GB")
+def replay(source: Path, scratch: Path, code: Path = _ROOT) -> tuple[float, float, str]:
+    """A whole process of the checkout `code`: its seconds, its peak in GB, and its count of each status."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (code, code / "gadgets")))}
+    command, peak_gb = [*_HOLDSTILL, "replay", str(source.resolve()), "-o", "images.h5"], 0.0
+    with (scratch / "said.txt").open("w+") as said:
+        started = time.perf_counter()
+        process = subprocess.Popen(
+            command, cwd=scratch, env=environment, stdout=said, stderr=subprocess.DEVNULL, text=True
+        )
+        while process.poll() is None:
+            peak_gb = max(peak_gb, _peak_gb(process))
+            time.sleep(0.05)
+        seconds = time.perf_counter() - started
+        if process.returncode:
+            raise RuntimeError(f"replay of {source} failed")
+        said.seek(0)
+        return seconds, peak_gb, said.readline().strip()
 
 
-def stages(source: Path) -> None:
-    corrector, profile = Corrector(Settings(device="cpu")), cProfile.Profile()
+def whole(scans: dict[str, Path], baseline: str, scratch: Path, n_rounds: int) -> None:
+    """The two take turns, so that a drift in the machine's speed meets both."""
+    (earlier := scratch / "baseline").mkdir()
+    archive = subprocess.run(["git", "archive", baseline], cwd=_ROOT, capture_output=True, check=True).stdout
+    subprocess.run(["tar", "-x"], cwd=earlier, input=archive, check=True)
+    for name, source in scans.items():
+        rounds = [[replay(source, scratch, code) for code in (_ROOT, earlier)] for _ in range(n_rounds)]
+        ours, theirs = (sorted(each)[n_rounds // 2] for each in zip(*rounds, strict=True))
+        print(
+            f"{name}: {ours[0]:.1f} s and {ours[1]:.2f} GB; {baseline} takes {theirs[0]:.1f} s and {theirs[1]:.2f} GB; "
+            f"{theirs[0] / ours[0]:.2f} times as fast",
+            flush=True,
+        )
+
+
+def stages(name: str, source: Path) -> None:
+    begun = {"reading": time.perf_counter()}
+    with open_scan(source) as scan:
+        plan, begun["ARC"] = plan_scan(scan, Settings()), time.perf_counter()
+        correct_plan(plan, Settings(device="cpu"), tell=lambda stage, _: begun.setdefault(stage, time.perf_counter()))
+    spans = pairwise([*begun.items(), ("", time.perf_counter())])
+    print(f"{name}: " + ", ".join(f"{stage} {end - start:.1f} s" for (stage, start), (_, end) in spans), flush=True)
+
+
+def floor(source: Path) -> None:
+    """One slice's operator and its adjoint on one core, against only the transforms and products that they hold."""
     torch.set_num_threads(1)
     with open_scan(source) as scan:
         plan = plan_scan(scan, Settings())
-        with profile:
-            for image in plan.images[:3]:
-                data = assemble(plan, image)[0]
-                corrector.correct(corrector.arc(data))
-    timings = pstats.Stats(profile).get_stats_profile()
-    for function, label in STAGES.items():
-        print(f"one core, {label}: {timings.func_profiles[function].cumtime / 3:.2f} s")
-    print(f"one core, all: {timings.total_tt / 3:.2f} s")
+        members = group_images(plan)[0][:2]
+        slices = [assemble(plan, plan.images[index])[0] for index in members]
+    problems = [Problem(data, virtual_coils(data, 12, torch.device("cpu"))) for data in slices]
+    stack = Stack(problems, plan_stack(plan, members).layout, in_turn)
+    batch = Batch(stack, [problems[0].view()], 0, stack.n_coils)
 
-    torch.set_num_threads(os.cpu_count() or 1)
-    network, scaled = (
-        PaperNetwork(PaperConfig()).eval().requires_grad_(False),
-        paper.Scaled.of(data, torch.device("cpu")),
-    )
-    maps, phase_rad = paper.estimate_maps(data, virtual_coils(data, 12, torch.device("cpu")))
-    started = time.perf_counter()
-    paper.descend(network, data, scaled, maps, phase_rad, n_steps=2)
-    seconds = (time.perf_counter() - started) * paper.N_STEPS / 2
-    print(f"the paper's search at full size, all cores, untrained, scaled from 8 steps to 320: {seconds:.0f} s a slice")
+    def noise(*shape: int) -> torch.Tensor:
+        return torch.randn(shape, dtype=torch.complex64)
+
+    (n_rows, n_columns), (n_lines, n_coils, _) = batch.grid.matrix, batch.data.shape
+    maps, volume = noise(FINE_MAP_TERMS, 2, FINE_MAP_TERMS, n_coils), noise(stack.planes.count, n_rows, n_columns)
+    by_read, by_phase = noise(stack.n_shots * n_rows, n_columns), noise(stack.n_shots * n_columns, n_rows)
+    patches, taps = noise(n_columns, n_lines, FINE_MAP_TERMS), noise(n_columns, FINE_MAP_TERMS, n_coils)
+    for label, size, n_phase_passes in (("slight turns", 0.5, 1), ("large turns", 3.0, 3)):
+        operator = StackOperator(batch, Head(volume, maps, size * torch.randn(2, stack.n_shots, 6), volume))
+
+        def bare(n_phase_passes: int = n_phase_passes) -> None:
+            for array in 2 * [by_read, by_read, *[by_phase] * n_phase_passes, batch.data]:
+                torch.fft.fft(array)
+            torch.bmm(torch.bmm(patches, taps), taps.mT)
+
+        ours = _least_ms(lambda each=operator: each.planes_of(each.shots.profiles(each(volume))))
+        least = _least_ms(bare)
+        print(
+            f"operator and adjoint, {label}: {ours:.1f} ms, {ours / least:.1f} times the bare {least:.1f} ms",
+            flush=True,
+        )
 
 
-def live(scan: RawScan) -> None:
-    server = subprocess.Popen([HOLDSTILL, "serve", "--port", "0"], stdout=subprocess.PIPE, text=True)
-    assert server.stdout
-    try:
-        with socket.create_connection(("127.0.0.1", int(server.stdout.readline().rpartition(":")[2]))) as connection:
-            wire, samples = Wire(connection), scan.samples(np.arange(len(scan.heads)))
-            wire.send_text(Kind.CHAIN_NAME, b"holdstill")
-            wire.send_text(Kind.HEADER, scan.header.content)
-            for head, each in zip(scan.heads, samples, strict=True):
-                wire.send_acquisition(head, each)
-            sent = time.perf_counter()
-            wire.send(Kind.CLOSE)
-            arrivals = [time.perf_counter() - sent for _ in iter(lambda: wire.read().kind, Kind.CLOSE)]
-        peak_gb = peak_memory_gb(server)
-    finally:
-        server.terminate()
-        server.wait()
-    raw_gb = sum(each.nbytes for each in samples) / 1e9
-    print(f"live, {len(arrivals) // 2} slices: first image after {arrivals[0]:.2f} s, last after {arrivals[-1]:.0f} s")
-    print(f"the server's peak: {peak_gb:.2f} GB, with {raw_gb:.2f} GB of raw data")
+def _least_ms(work: Callable[[], object]) -> float:
+    moments = [time.perf_counter()]
+    for _ in range(20):
+        work()
+        moments.append(time.perf_counter())
+    return 1000 * min(end - start for start, end in pairwise(moments))
+
+
+@contextmanager
+def _server() -> Iterator[tuple[subprocess.Popen[str], str]]:
+    command = [*_HOLDSTILL, "serve", "--port", "0"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as server:
+        assert server.stdout
+        try:
+            yield server, server.stdout.readline().rpartition(":")[2].strip()
+        finally:
+            server.terminate()
+
+
+def live(scans: dict[str, Path], scratch: Path) -> None:
+    def send(source: Path, number: int, port: str, *options: str) -> subprocess.Popen[str]:
+        command = [*_HOLDSTILL, "send", str(source), "-o", str(scratch / f"{number}.h5"), "--port", port, *options]
+        return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True)
+
+    with _server() as (server, port):
+        for name, source in scans.items():
+            said = send(source, 0, port, "--pace").communicate()[0]
+            print(f"{name}, {next(line for line in said.splitlines() if line.startswith('after'))}", flush=True)
+        alone_gb, started = _peak_gb(server), time.perf_counter()
+        clients = [send(scans["restless"], number, port) for number in range(4)]
+        tallies = [client.communicate()[0].splitlines()[1] for client in clients]
+        print(f"four scans at once: {time.perf_counter() - started:.0f} s ({'; '.join(tallies)})")
+        print(f"the server's peak: {alone_gb:.2f} GB with one scan, {_peak_gb(server):.2f} GB with four", flush=True)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["whole", "stages", "live", "scale"])
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(_PARTS)}; by default all")
+    parser.add_argument("--baseline", default="500cabc", help="the commit to compare with")
+    parser.add_argument("--rounds", type=int, default=3, help="of whole processes; the median counts")
+    parser.add_argument("--cache", type=Path, help="keeps simulated scans")
+    for name in ("restless", "calm"):
+        parser.add_argument(f"--{name}", type=Path, help="a raw file; by default one from the project's simulator")
     options = parser.parse_args()
+    if unknown := set(options.parts) - set(_PARTS):
+        parser.error(f"unknown part {unknown.pop()}")
     keep_freed_memory()
-    moving = simulate_scan(Protocol(), 4, "step", 10.0, 2)[0]
     with tempfile.TemporaryDirectory() as folder:
-        source = Path(folder) / "raw.h5"
-        repeated(moving, 12).save(source)
-        if "stages" in options.parts:
-            stages(source)
-        if "whole" in options.parts:
-            for method in ("hybrid", "physics", "arc"):
-                replay("moving", source, 12, method)
-            repeated(simulate_scan(Protocol(), 4, "still", 0.0, 1)[0], 12).save(source)
-            replay("still", source, 12)
-        if "live" in options.parts:
-            live(repeated(moving, 30))
-        for n_slices in (30, 300) if "scale" in options.parts else ():
-            repeated(moving, n_slices).save(source)
-            replay("moving", source, n_slices)
+        scratch, parts = Path(folder), options.parts or _PARTS
+
+        def simulated(case: Case) -> Path:
+            return prepare(case, 0, None, None, options.cache or scratch) / "scan.h5"
+
+        scans = {name: getattr(options, name) or simulated(CASES[name]) for name in ("restless", "calm")}
+        if "whole" in parts:
+            whole(scans, options.baseline, scratch, options.rounds)
+        for name, source in scans.items() if "stages" in parts else ():
+            stages(name, source)
+        if "floor" in parts:
+            floor(scans["restless"])
+        if "live" in parts:
+            live(scans, scratch)
+        for name, case in _SCALE.items() if "scale" in parts else ():
+            print("{}: {:.0f} s, {:.2f} GB; {}".format(name, *replay(simulated(case), scratch)), flush=True)
 
 
 if __name__ == "__main__":

@@ -75,7 +75,7 @@ def prepare(case: Case, seed: int, brain: Path | None, motion: Path | None, cach
     digest = hashlib.sha256(repr((case, seed)).encode() + b"".join(path.read_bytes() for path in sources))
     folder = cache / digest.hexdigest()[:16]
     if not (folder / "truth.npz").exists():
-        head, trace = Volume.load(brain) if brain else None, _trace(case, seed, motion).scaled(case.scale)
+        head, trace = Volume.load(brain) if brain else None, trace_for(case, seed, motion).scaled(case.scale)
         stack = simulate_stack(case.protocol, case.layout, head, trace, seed, n_lesions=case.layout.n_slices // 2)
         stack.scan.save(folder / "scan.h5")
         stack.still.save(folder / "still.h5")
@@ -84,7 +84,8 @@ def prepare(case: Case, seed: int, brain: Path | None, motion: Path | None, cach
     return folder
 
 
-def _trace(case: Case, seed: int, recorded: Path | None) -> Trace:
+def trace_for(case: Case, seed: int, recorded: Path | None) -> Trace:
+    """Before the case's scale."""
     rng, schedule = np.random.default_rng(seed), Schedule.plan(case.protocol, case.layout)
     if case.motion == "step":
         before_s = schedule.tr_s * rng.integers(1, case.protocol.n_shots) - np.array([0.04, 0.01])
@@ -196,7 +197,7 @@ def _print(label: str, rows: Sequence[Row], seconds: float) -> None:
     print(f"{label[:40]:40}{''.join(f'{cell:>8}' for cell in cells)}{seconds:8.1f}  {statuses}", flush=True)
 
 
-def _pick(folder: Path | None, pattern: str, seed: int) -> Path | None:
+def pick(folder: Path | None, pattern: str, seed: int) -> Path | None:
     """Successive seeds take every file once, in a fixed shuffle, so that a short run is not all of one source."""
     if folder is None:
         return None
@@ -214,7 +215,7 @@ def run(arguments: argparse.Namespace, cache: Path) -> None:
     for name in arguments.cases or ["restless"]:
         case, case_rows, seconds = replace(CASES[name], scale=CASES[name].scale * arguments.scale), [], []
         for seed in range(arguments.seed, arguments.seed + arguments.stacks):
-            brain, motion = _pick(arguments.brains, "*.nii*", seed), _pick(arguments.motion, "*.csv", seed)
+            brain, motion = pick(arguments.brains, "*.nii*", seed), pick(arguments.motion, "*.csv", seed)
             folder = prepare(case, seed, brain, motion, cache)
             started = time.perf_counter()
             result = holdstill.correct_file(folder / "scan.h5", settings)

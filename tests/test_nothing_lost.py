@@ -88,8 +88,10 @@ def test_raw_data_that_arrive_during_the_work_are_kept(measured, tmp_path):
 def test_stale_instances_go_unless_they_hold_raw_data(measured, tmp_path, run):
     call = "holdstill", "replay", measured.save(tmp_path / "holdstill_00004.dcm"), "--method", "arc"
     (tmp_path / "holdstill_00003.dcm").write_bytes(bytes(128) + b"DICM")
-    assert run(*call, "-o", tmp_path / "holdstill_00005.dcm", "--dicom", tmp_path)[0] == 0
-    assert sorted(contents(tmp_path)) == [f"holdstill_0000{number}.dcm" for number in (1, 2, 4, 5)]
+    assert (
+        run(*call, "-o", tmp_path / "o.h5", "--report", tmp_path / "holdstill_00005.dcm", "--dicom", tmp_path)[0] == 0
+    )
+    assert sorted(contents(tmp_path)) == [f"holdstill_0000{number}.dcm" for number in (1, 2, 4, 5)] + ["o.h5"]
 
 
 @pytest.mark.parametrize("other", ["o.h5", "o.h5/report.json", "d/holdstill_00001.dcm", "d"])

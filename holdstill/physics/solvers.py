@@ -1,4 +1,4 @@
-"""Conjugate gradients."""
+"""Linear solvers."""
 
 from __future__ import annotations
 
@@ -36,10 +36,14 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
 
 def positive_inverse(matrices: Tensor) -> Tensor:
     """The inverses of positive definite (..., n, n)."""
-    factors = torch.linalg.cholesky_ex(matrices).L
     if matrices.device.type == "cpu":
-        return torch.cholesky_inverse(factors)
-    # On a GPU, that would wait to check for errors.
+        return torch.cholesky_inverse(torch.linalg.cholesky_ex(matrices).L)
+    return inverse_without_waiting(matrices)
+
+
+def inverse_without_waiting(matrices: Tensor) -> Tensor:
+    """`cholesky_inverse` is less work, but makes the host wait for a GPU's error code."""
+    factors = torch.linalg.cholesky_ex(matrices).L
     identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
     halves = torch.linalg.solve_triangular(factors, identity, upper=False)
     return halves.mH @ halves

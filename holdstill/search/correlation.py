@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from holdstill.data import Grid
 from holdstill.physics.fourier import frequencies_per_mm, phasor, power, to_kspace
 from holdstill.physics.warp import warp
 from holdstill.search.problem import Estimate, View
@@ -18,25 +19,30 @@ MATCH = 3.0  # deviations that show a shot to fit the pose of its neighbour
 SURE_MATCH, SURE_MARGIN = 5.0, 9.0  # in deviations, and in log odds over any other peak
 _JUMP = 14.0  # log odds against a new pose: about the logarithm of the number of distinct candidates
 _NOISE_LIMITED = 6.0
+_PEAK = 0.6  # mm and deg
 
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """A grid of poses: each axis is real (n,), with the grid's centre in its middle."""
+    """A grid of poses: each axis is real (n,), with the grid's centre in its middle. A peak spans `width`."""
 
     read_mm: Tensor
     phase_mm: Tensor
     rotation_deg: Tensor
+    width: float
 
     @classmethod
-    def around(cls, pose: Tensor, reach: tuple[float, float, float], steps: tuple[float, float, float]) -> Candidates:
-        counts = (round(each / step) for each, step in zip(reach, steps, strict=True))
-        return cls(
-            *(
-                at + step * torch.arange(-n, n + 1, device=pose.device)
-                for at, step, n in zip(pose, steps, counts, strict=True)
-            )
+    def around(
+        cls, pose: Tensor, reach: tuple[float, float, float], steps: tuple[float, float, float], scale: float = 1.0
+    ) -> Candidates:
+        """`steps` are for pixels of 1 mm, and grow with `scale`, the `coarseness`, as the peaks do."""
+        sizes = [scale * step for step in steps]
+        counts = (round(each / step) for each, step in zip(reach, sizes, strict=True))
+        read_mm, phase_mm, rotation_deg = (
+            at + size * torch.arange(-n, n + 1, device=pose.device)
+            for at, size, n in zip(pose, sizes, counts, strict=True)
         )
+        return cls(read_mm, phase_mm, rotation_deg, _PEAK * scale)
 
     def pose(self, flat_index: int) -> Tensor:
         """The pose at an index into a flattened (rotation, phase, read) volume."""
@@ -44,10 +50,16 @@ class Candidates:
         row, column = divmod(rest, len(self.read_mm))
         return torch.stack([self.read_mm[column], self.phase_mm[row], self.rotation_deg[turn]])
 
-    def near(self, pose: Tensor, distance: float) -> Tensor:
-        """Boolean (rotation, phase, read): the candidates within `distance` of `pose` in every parameter."""
-        read, phase, turn = ((axis - at).abs() <= distance for axis, at in zip(vars(self).values(), pose, strict=True))
+    def near(self, pose: Tensor) -> Tensor:
+        """Boolean (rotation, phase, read): the candidates that belong to a peak at `pose`."""
+        axes = self.read_mm, self.phase_mm, self.rotation_deg
+        read, phase, turn = ((axis - at).abs() <= self.width for axis, at in zip(axes, pose, strict=True))
         return turn[:, None, None] & phase[:, None] & read
+
+
+def coarseness(grid: Grid) -> float:
+    """How many times wider than with pixels of 1 mm a peripheral shot's peak is."""
+    return max(grid.pixel_mm[0], 1.0)
 
 
 def prediction_error(n_coils: int) -> float:
@@ -105,7 +117,7 @@ def best_path(scores: Tensor, candidates: Candidates) -> list[tuple[Tensor, floa
         odds = total + future
         best = int(odds.argmax())
         pose = candidates.pose(best)
-        rival = odds.masked_fill(candidates.near(pose, 0.6).flatten(), -torch.inf).max()
+        rival = odds.masked_fill(candidates.near(pose).flatten(), -torch.inf).max()
         path.append((pose, float(score.flatten()[best]), float(odds[best] - rival)))
         future = torch.maximum(future + each, (future + each).max() - _JUMP)
     return path[::-1]

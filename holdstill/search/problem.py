@@ -210,9 +210,16 @@ class Problem:
         return self._views[pixel_mm]
 
     def central_shots(self) -> list[int]:
-        """The shots that reach the middle of k-space, where the data alone tell their poses."""
-        counts = torch.bincount(self.view(MIDDLE_MM).shots, minlength=self.n_shots).tolist()
-        central = set(self.view(COARSE_MM).shots.tolist())
+        """The shots that reach the middle of k-space, where the data alone tell their poses.
+
+        With coarse pixels the middle shrinks too: a shot that owns the outer band is peripheral at any size.
+        """
+        pixel_mm, reach_per_mm = self.grid.pixel_mm[0], self.offsets.abs() / self.grid.fov_mm[0]
+        inner, middle = (reach_per_mm < 0.5 / max(mm, mm / FINE_MM * pixel_mm) for mm in (COARSE_MM, MIDDLE_MM))
+        counts, central = (
+            torch.bincount(self.shots[middle], minlength=self.n_shots).tolist(),
+            self.shots[inner].tolist(),
+        )
         return [shot for shot, count in enumerate(counts) if shot in central or 0 < max(counts) <= 2 * count]
 
     def on_raw_scale(self, estimate: Estimate) -> Tensor:

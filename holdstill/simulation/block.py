@@ -6,7 +6,7 @@ head's points to the scanner's.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +21,6 @@ from holdstill.simulation.layout import Layout
 Excitation = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 _PLANES_IN_A_SLICE = 5
 _MOST_VOXELS = 1 << 29
-_LESION_HEIGHT = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,15 +66,15 @@ class Block:
         along_phase = _spline_matrix([axes_mm[1] / voxel_mm[1] + centre[1]], voxels.shape[1:2]).toarray()
         return cls(along_phase @ columns.reshape(len(axes_mm[0]), len(axes_mm[2]), -1).transpose(0, 2, 1), axes_mm)
 
-    def with_lesions(self, count: int, layout: Layout, rng: np.random.Generator) -> Block:
-        """A copy with up to `count` bright balls of 3 to 6 mm, each in a slice and in tissue deep in the head."""
+    def with_lesions(self, heights: Sequence[float], layout: Layout, rng: np.random.Generator) -> Block:
+        """A copy with balls of 3 to 6 mm that add these `heights`, each in a slice and deep in the head."""
         voxels, offsets_mm, planted = self.voxels.copy(), layout.offsets_mm(), list[np.ndarray]()
-        for _ in range(200 * count):
+        for _ in range(200 * len(heights)):
             centre_mm = rng.uniform(-1, 1, 3) * (0.25 * layout.thickness_mm, 52, 52) + (rng.choice(offsets_mm), 0, 0)
             nearest = tuple(abs(axis - at).argmin() for axis, at in zip(self.axes_mm, centre_mm, strict=True))
             apart = all(np.linalg.norm(centre_mm - other) > 12 for other in planted)
-            if len(planted) < count and apart and np.linalg.norm(centre_mm) < 52 and voxels[nearest] > 0.2:
-                add_ball(voxels, self.axes_mm, centre_mm, rng.uniform(1.5, 3), _LESION_HEIGHT)
+            if len(planted) < len(heights) and apart and np.linalg.norm(centre_mm) < 52 and voxels[nearest] > 0.2:
+                add_ball(voxels, self.axes_mm, centre_mm, rng.uniform(1.5, 3), heights[len(planted)])
                 planted.append(centre_mm)
         return Block(voxels, self.axes_mm)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,7 +48,7 @@ class Sitting:
         head: Volume,
         trace: Trace,
         physics: Physics,
-        n_lesions: int,
+        lesion_heights: Sequence[float],
         seed: int,
     ) -> None:
         self._protocol, self._layout, self._trace, self._physics = protocol, layout, trace, physics
@@ -69,7 +70,7 @@ class Sitting:
 
         pixel_mm = np.array(protocol.grid.fov_mm) / fine_matrix(protocol.grid)
         self._healthy = Block.resample(head, layout, pixel_mm, self.poses)
-        self._block = self._healthy.with_lesions(n_lesions, layout, rng) if n_lesions else self._healthy
+        self._block = self._healthy.with_lesions(lesion_heights, layout, rng) if lesion_heights else self._healthy
         reach_mm = self._phase_reach_mm()
         self._axes_mm = fine_axes_mm(
             protocol.grid, reach_mm if physics.fold_over else min(reach_mm, protocol.grid.fov_mm[0] / 2)
@@ -99,7 +100,7 @@ class Sitting:
         lesions = np.zeros_like(truth)
         if self._block is not self._healthy:
             healthy = self._at_rest(self._healthy, number)
-            if abs(healthy - at_rest).max() > 1e-3:
+            if abs(healthy - at_rest).max() > 1e-4:
                 lesions = truth - root_sum_of_squares(kspace(healthy))
         still_lines = still[:, rows] * line_gains.astype(np.complex64)[:, None]
         return CleanSlice(np.concatenate(lines, axis=1), still_lines, truth, lesions, still if with_kspace else None)

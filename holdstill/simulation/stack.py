@@ -60,6 +60,7 @@ def simulate_stack(
     *,
     physics: Physics | None = None,
     n_lesions: int = 0,
+    lesion_heights: tuple[float, ...] = (0.3,),
     kspace: bool = False,
 ) -> SimulatedStack:
     """Scan `head`, by default a phantom, while it follows `trace`, or a trace of that kind drawn from the seed."""
@@ -70,7 +71,7 @@ def simulate_stack(
         trace = draw_trace(trace, schedule.duration_s, trace_rng)
     if head is None:
         head = phantom_head(head_rng, float(np.clip(0.9 * min(protocol.grid.pixel_mm), 0.8, 2)))
-    sitting = Sitting(protocol, layout, head, trace, physics, n_lesions, seed)
+    sitting = Sitting(protocol, layout, head, trace, physics, np.resize(lesion_heights, n_lesions).tolist(), seed)
     slices = [sitting.read(number, with_kspace=kspace) for number in range(layout.n_slices)]
 
     mixer = draw_noise_mixer(protocol.n_coils, noise_rng)

@@ -15,7 +15,7 @@ from holdstill.search.prior import head_prior
 from holdstill.search.problem import Problem
 from holdstill.simulation.anatomy import phantom_plane
 from holdstill.simulation.motion import draw_poses
-from holdstill.simulation.protocol import Protocol
+from holdstill.simulation.protocol import PAPER_SMALL, Protocol
 from holdstill.simulation.scanner import Scanner
 from tests.scans import SMALL, relative_error, simulated, to_kspace
 
@@ -196,3 +196,12 @@ def test_cuda_agrees_with_the_cpu():
     scanned = scan()
     assert Corrector(Settings()).device.type == "cuda"
     assert relative_error(correct(scanned.data, device="cuda").image, correct(scanned.data, device="cpu").image) < 0.01
+
+
+@pytest.mark.parametrize("first_moved", [4, 5])
+def test_with_coarse_pixels_the_outer_shots_are_peripheral_and_are_placed(first_moved):
+    rng, poses = np.random.default_rng(0), np.outer(np.arange(6) >= first_moved, (5.0, -7.0, 6.0))
+    scanned = Scanner(PAPER_SMALL, rng).scan(phantom_plane(rng), poses, rng)
+    result = correct(scanned.data)
+    assert result.status == "corrected"
+    np.testing.assert_allclose(poses_of(result.shots), poses, atol=0.4)

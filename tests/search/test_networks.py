@@ -14,7 +14,7 @@ TINY = PaperConfig(n_coils=2, n_shots=3, n_layers=2, n_features=4, n_hidden=16, 
 def hybrid_output(network, shots):
     torch.manual_seed(0)
     image, missing = torch.randn(1, 3, 17, 22, dtype=torch.complex64), torch.rand(1, 17, 22)
-    return network(image, missing, shots, torch.zeros(1, 4))
+    return network(image, missing, shots, torch.zeros(1, 4))[-1]
 
 
 def test_shipped_hypernetwork_depends_on_the_motion_and_gradients_reach_it():
@@ -23,7 +23,7 @@ def test_shipped_hypernetwork_depends_on_the_motion_and_gradients_reach_it():
     output.abs().sum().backward()
     assert shots.grad[..., :3].abs().min() > 0
     assert (hybrid_output(network, shots + torch.tensor([5.0, 5, 5, 0, 0, 0, 0])) - output).abs().max() > 1e-4
-    assert SHIPPED_WEIGHTS.stat().st_size < 15e6
+    assert SHIPPED_WEIGHTS.stat().st_size < 5e6
 
 
 def test_the_ablated_network_ignores_poses():

@@ -1,5 +1,8 @@
 """The scores of the benchmark for stacks, on errors of known size."""
 
+import importlib
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -30,3 +33,13 @@ def test_image_scores_forgive_a_smooth_gain_and_nothing_else():
     assert stacks.psnr_db((truth + noise) * shading, truth, head) == pytest.approx(40, abs=0.2)
     kept = stacks.lesion_contrast((truth - 0.4 * lesions) * shading, truth, lesions, head)
     assert kept == pytest.approx([0.6], abs=0.02)
+
+
+def test_the_lesion_benchmark_finds_what_is_kept_and_what_leaks(monkeypatch):
+    monkeypatch.syspath_prepend(Path(stacks.__file__).parent)
+    responses = importlib.import_module("benchmarks.lesions").responses
+    spot, planted = np.outer(*[np.hanning(7)] * 2), np.zeros((3, 40, 40))
+    planted[1, 5:12, 5:12], planted[1, 25:32, 25:32], planted[2, 25:32, 25:32] = spot, -2 * spot, -spot
+    change = 0.8 * planted
+    change[[0, 2], 5:12, 5:12] = 0.1 * spot
+    np.testing.assert_allclose(list(responses(planted, change)), [(1, True, 0.8, 0.1), (-2, False, 0.8, -0.05)])

@@ -18,10 +18,13 @@ from holdstill import InputError, Settings
 from holdstill.data import poses_of
 from holdstill.networks.weights import build_network
 from holdstill.simulation.anatomy import phantom_plane
-from holdstill.simulation.protocol import Protocol
+from holdstill.simulation.coils import fixed_array
+from holdstill.simulation.protocol import PAPER_SMALL, Protocol
+from holdstill.simulation.study import simulate_scan
 from holdstill_training.fit import fit
 from holdstill_training.losses import ssim
 from holdstill_training.paper import nufft
+from holdstill_training.paper.task import PaperTask
 from holdstill_training.recipe import load_recipe
 from holdstill_training.sources import check_split, read_sources
 from holdstill_training.store import prepare_splits
@@ -42,11 +45,13 @@ batch_size = 2
 checkpoint_every = 2
 validation_batches = 1
 orthogonal_updates = true
+precision = "float32"
 [network]
 n_features = 4
 """
 RECIPES = {
-    "hybrid": COMMON.format("hybrid") + "n_stages = 2\nn_blocks = 1\n",
+    "hybrid": COMMON.format("hybrid").replace("[fit]", "training_stacks = 1\n[fit]")
+    + "n_stages = 2\nn_blocks = 1\nstack_input = true\n",
     "paper": COMMON.format("paper")
     + "n_coils = 10\nn_shots = 4\nn_layers = 1\nn_hidden = 8\n[scan]\nmatrix = 32\ncalibration_lines = 12\n",
 }
@@ -168,9 +173,9 @@ def test_measured_scans_give_their_image_and_their_coil(folder, tmp_path, form):
     predicted = to_kspace(maps * truth, (1, 2))[:, data.rows]
     assert np.linalg.norm(predicted - data.lines) < 0.15 * np.linalg.norm(data.lines)
     for task in RECIPES:
-        prepare_splits(
-            load_recipe(str(folder / f"{task}.toml")), tmp_path / "in", folder / "validation", tmp_path / task
-        )
+        recipe = load_recipe(str(folder / f"{task}.toml"))
+        recipe = recipe.model_copy(update={"data": recipe.data.model_copy(update={"training_stacks": 0})})
+        prepare_splits(recipe, tmp_path / "in", folder / "validation", tmp_path / task)
         assert len(list((tmp_path / task / "train").iterdir())) == 3
 
 
@@ -201,6 +206,7 @@ def test_mix_takes_the_later_shots_from_the_second_scan(tmp_path, run):
         ("= 4\n", '= "4"\n', "fit.steps"),
         ('"hybrid"', '"other"', "task"),
         ("[fit]", "[fit", "TOML"),
+        ("stack_input = true", "", "data has stacks"),
     ],
 )
 def test_recipe_errors_name_the_entry(tmp_path, old, new, words):
@@ -217,6 +223,16 @@ def test_shipped_recipes():
     assert sizes[0] == pytest.approx(sizes[1], rel=0.05)
     paper = load_recipe("paper")
     assert (paper.network.n_coils, paper.scan.acceleration) == (Protocol().n_coils, Protocol().acceleration)
+
+
+def test_method_paper_works_in_two_commands(tmp_path, run):
+    assert PaperTask(load_recipe("paper-small")).protocol == PAPER_SMALL
+    simulate = "holdstill", "simulate", "--preset", "paper-small", "-o", tmp_path / "raw.h5", "--seed", 1
+    assert ("--coils cannot" in run(*simulate, "--coils", 44)[2], run(*simulate)[0]) == (True, 0)
+    (result,) = holdstill.correct_file(tmp_path / "raw.h5", Settings(method="paper")).slices
+    truth = simulate_scan(PAPER_SMALL, 1, "step", 10.0, 1, None, fixed_array(8))[2][0]
+    assert result.status == "corrected"
+    assert relative_error(result.image, truth) < 0.85 * relative_error(result.arc_image, truth)
 
 
 def test_ssim_against_scikit_image():

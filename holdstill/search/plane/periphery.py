@@ -23,6 +23,7 @@ from holdstill.search.correlation import (
     Candidates,
     back_project,
     best_path,
+    coarseness,
     correlate,
     prediction_weights,
 )
@@ -107,9 +108,9 @@ def place(view: View, predicted: Estimate, placed: Sequence[int], waiting: list[
 def _place_run(view: View, predicted: Estimate, anchor: int, run: list[int]) -> dict[int, Placing]:
     """Shots that follow one another in time, outward from a placed one."""
     spectra = torch.stack([back_project(view, predicted, [shot]) for shot in run])
-    origin, leader = predicted.poses[anchor], predicted.groups[anchor]
+    origin, leader, scale = predicted.poses[anchor], predicted.groups[anchor], coarseness(view.grid)
     # Most often the head has not moved, and a clear peak right there saves the wide search.
-    nearby = Candidates.around(origin, (5, 5, 0.7), STEPS)
+    nearby = Candidates.around(origin, (5, 5, 0.7 * scale), STEPS, scale)
     path = best_path(correlate(view, predicted.image, spectra, nearby), nearby)
     if all(
         match > 2 * SURE_MATCH and margin > SURE_MARGIN and torch.equal(pose, origin) for pose, match, margin in path
@@ -118,13 +119,13 @@ def _place_run(view: View, predicted: Estimate, anchor: int, run: list[int]) -> 
             shot: Placing(origin, leader, match, margin) for shot, (_, match, margin) in zip(run, path, strict=True)
         }
 
-    wide = Candidates.around(origin, REACH, STEPS)
+    wide = Candidates.around(origin, REACH, STEPS, scale)
     path, placings = best_path(correlate(view, predicted.image, spectra, wide), wide), dict[int, Placing]()
     for _, grouped in groupby(range(len(run)), lambda place: path[place][0].tolist()):
         places = list(grouped)
         pose = path[places[0]][0]
         if places[0] or not torch.equal(pose, origin):
-            fine = Candidates.around(pose, (0.4, 0.3, 0.35), (0.04, 0.03, 0.05))
+            fine = Candidates.around(pose, (0.4 * scale, 0.3 * scale, 0.35 * scale), (0.04, 0.03, 0.05), scale)
             pose = fine.pose(int(correlate(view, predicted.image, spectra[places].sum(0, keepdim=True), fine).argmax()))
             leader = run[places[0]]
         placings |= {

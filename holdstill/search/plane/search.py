@@ -7,6 +7,7 @@ from itertools import pairwise
 from statistics import median
 
 from holdstill.search import judge
+from holdstill.search.correlation import coarseness
 from holdstill.search.fit import Record, SliceFit
 from holdstill.search.joint import converge, fit_image, seen_from
 from holdstill.search.mending import Mender, hold_to_data, least_squares, mended
@@ -19,6 +20,7 @@ from holdstill.search.problem import FINE_MM, MIDDLE_MM, Estimate, Problem
 
 _SAME_POSE = 0.09  # mm and deg within which successive shots are fitted as one
 _MOST_REFINEMENTS = 5
+_COARSE = 1.9
 _LOOSE = 0.1  # a deviation, in mm or deg, that is worth the network's help
 
 
@@ -35,11 +37,21 @@ def search_plane(problem: Problem, mend: Mender, reject_misfit: float) -> SliceF
         return SliceFit(problem, view, *fit_image(view, estimate, 4), record)
 
     estimate, deviations = _polish(problem, estimate, start.shots)
-    record = replace(record, sure=frozenset(shot for shot in start.shots if deviations[shot] < judge.SURE_DEVIATION))
-    fit = _without_a_lone_misfit(add_periphery(least_squares(problem, estimate, record), mend), reject_misfit)
+    record = replace(record, sure=_sure(start.shots, deviations))
+    fit = add_periphery(least_squares(problem, estimate, record), mend)
+    if coarseness(problem.grid) > _COARSE and len(fit.record.used) > len(record.used):
+        # The match is only as sharp as the pixels. But in so small a k-space the coils tie the bands together.
+        used = list(fit.record.used)
+        estimate, deviations = _polish(problem, fit.estimate, used)
+        fit = least_squares(problem, estimate, replace(fit.record, sure=_sure(used, deviations)))
+    fit = _without_a_lone_misfit(fit, reject_misfit)
     if max(deviations[shot] for shot in start.shots) > _LOOSE and not judge.is_still(fit.estimate.poses):
         return _through_the_network(fit, mend)
     return fit
+
+
+def _sure(shots: list[int], deviations: list[float]) -> frozenset[int]:
+    return frozenset(shot for shot in shots if deviations[shot] < judge.SURE_DEVIATION)
 
 
 def _merged(estimate: Estimate, shots: list[int]) -> Estimate:

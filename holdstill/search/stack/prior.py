@@ -39,9 +39,10 @@ class VolumePrior:
 
     def __init__(self, stack: Stack, views: Sequence[View], support: Tensor) -> None:
         device = support.device
-        # On a CPU a large volume is transformed in pieces, which the cores share.
-        n_pieces = max(support.numel() // _PIECE, 1) if device.type == "cpu" else 1
-        self._spread, (self._planes, self._rows) = stack.spread, (_pieces(n, n_pieces) for n in support.shape[:2])
+        self._spread, (self._planes, self._rows) = (
+            stack.spread,
+            (_pieces(n, n_pieces(support)) for n in support.shape[:2]),
+        )
         envelope = as_cut(support)
         self._envelope = torch.stack([envelope, envelope * math.sqrt(_IMAGINARY)], dim=-1)
         radii = as_cut(torch.hypot(*frequencies_per_mm(views[0].grid, device)))
@@ -94,6 +95,11 @@ class VolumePrior:
 
     def _enveloped(self, volume: Tensor, planes: slice) -> Tensor:
         return torch.view_as_complex(torch.view_as_real(volume).mul_(self._envelope[planes]))
+
+
+def n_pieces(volume: Tensor) -> int:
+    """On a CPU a large volume is transformed in pieces, which the cores share."""
+    return max(volume.numel() // _PIECE, 1) if volume.device.type == "cpu" else 1
 
 
 def _pieces(length: int, count: int) -> list[slice]:

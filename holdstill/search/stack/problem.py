@@ -12,7 +12,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from holdstill.data import StackLayout
+from holdstill.data import Grid, StackLayout
 from holdstill.device import spare_bytes
 from holdstill.physics.cut import Cuts, Planes, as_image, touched
 from holdstill.physics.maps import render
@@ -217,13 +217,17 @@ def with_trains(views: Sequence[View], included: Tensor) -> list[View]:
     ]
 
 
-def make_batches(stack: Stack, views: Sequence[View], n_coils: int) -> list[Batch]:
-    """The slices' views on their first `n_coils`. On a CPU the batches, and so the sums, are the same everywhere."""
-    pixels = stack.n_shots * math.prod(views[0].grid.matrix)
+def batch_size(stack: Stack, grid: Grid) -> int:
+    """As many slices as a GPU has room for. On a CPU the batches, and so the sums, are the same on every machine."""
+    pixels = stack.n_shots * math.prod(grid.matrix)
     if stack.device.type == "cuda":
-        size = max(spare_bytes(stack.device) // (_WORKING_BYTES * pixels), 1)
-    else:
-        size = min(max(_BATCH_PIXELS // pixels, 1), _MOST_BATCHED)
+        return max(spare_bytes(stack.device) // (_WORKING_BYTES * pixels), 1)
+    return min(max(_BATCH_PIXELS // pixels, 1), _MOST_BATCHED)
+
+
+def make_batches(stack: Stack, views: Sequence[View], n_coils: int) -> list[Batch]:
+    """The slices' views on their first `n_coils`."""
+    size = batch_size(stack, views[0].grid)
     views = [replace(view, data=view.data[:, :n_coils]) for view in views]
     return [Batch(stack, views[first : first + size], first, n_coils) for first in range(0, len(views), size)]
 

@@ -42,6 +42,8 @@ def draw_protocol(rng: np.random.Generator, largest_matrix: int, *, stack: bool 
         pixel_mm = size_mm * rng.uniform(0.95, 1.25), size_mm * rng.uniform(0.95, 1.05)
         noise_fraction = log_uniform(rng, 0.001, 0.02 if stack else 0.04)
         echo_decay = rng.uniform(0, 1.6) * (order == "interleaved") * (rng.random() < 0.8)
+    if not stack and rng.random() < 0.1:  # with coarse pixels, the outer band holds much of the anatomy
+        pixel_mm, n_shots, acceleration = (rng.uniform(2.2, 4.1),) * 2, min(n_shots, 8), min(acceleration, 2)
     n_rows, n_columns = (
         min(16 * round(fov / pixel / 16), largest_matrix) for fov, pixel in zip(fov_mm, pixel_mm, strict=True)
     )
@@ -49,7 +51,7 @@ def draw_protocol(rng: np.random.Generator, largest_matrix: int, *, stack: bool 
         Grid((n_rows, n_columns), fov_mm),
         int(n_coils),
         int(acceleration),
-        int(rng.integers(20, 40)),
+        int(rng.integers(20, 40)) // (2 if pixel_mm[1] > 2 else 1),
         int(n_shots),
         order,
         float(noise_fraction),

@@ -1,0 +1,104 @@
+"""What can be known of the GPU path without a GPU."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from benchmarks.operations import counting
+from holdstill import InputError, device
+from holdstill.physics.coils import virtual_coils
+from holdstill.physics.solvers import inverse_without_waiting
+from holdstill.raw.assembly import assemble
+from holdstill.raw.stacks import group_images, plan_stack
+from holdstill.search.problem import Problem
+from holdstill.search.stack import prior, problem
+from holdstill.search.stack.gauss_newton import StackLinearisation, Weighing
+from holdstill.search.stack.ladder import begin
+from holdstill.search.stack.start import converge
+from holdstill_gadgets.cli.check_device import compare
+from tests.search.test_stack import AXIAL, FEW, correct, editable
+
+CPU = torch.device("cpu")
+
+
+def start(layout):
+    plan = editable(layout).plan()
+    (members,) = group_images(plan)
+    slices = [assemble(plan, plan.images[index])[0] for index in members]
+    problems = [Problem(data, virtual_coils(data, 4, CPU)) for data in slices]
+    stack = problem.Stack(problems, plan_stack(plan, members).layout, problem.in_turn)
+    level, head = begin(stack, 16.0, 4, stack.trains)
+    return level, StackLinearisation(level, head, Weighing(0.03), None).step(3)
+
+
+def test_the_counter_sees_waits():
+    values = torch.arange(4.0)
+    with counting() as tally:
+        _ = float(values.sum()), values.tolist(), values[values > 1], values + 1
+    assert tally.total("waits") == 3
+
+
+def test_a_step_waits_a_few_times_and_launches_as_much_for_any_number_of_slices():
+    counts = []
+    for layout in (FEW, AXIAL):
+        with counting() as tally:
+            level, head = start(layout)
+            converge(level, head, Weighing(0.03), tolerance=0, most_steps=1)  # fills the caches
+            tally.stage = "step"
+            converge(level, head, Weighing(0.03), tolerance=0, most_steps=1)
+        counts.append(tally.counts["step"])
+    assert counts[0]["waits"] == counts[1]["waits"] <= 3
+    assert counts[1]["launches"] < 1.15 * counts[0]["launches"]
+
+
+def test_one_batch_and_a_whole_volume_give_what_pieces_do(monkeypatch):
+    monkeypatch.setattr(prior, "n_pieces", lambda _: 3)
+    monkeypatch.setattr(problem, "batch_size", lambda *_: 2)
+    in_pieces = converge(*start(AXIAL), Weighing(0.03), tolerance=0, most_steps=1)[0]
+    with counting():
+        whole = converge(*start(AXIAL), Weighing(0.03), tolerance=0, most_steps=1)[0]
+    assert whole.poses.abs().max() > 0.1
+    torch.testing.assert_close(whole.poses, in_pieces.poses, atol=0.01, rtol=0)
+
+
+def test_the_inverse_for_a_gpu():
+    factors = torch.randn(2, 5, 9, dtype=torch.complex64, generator=torch.manual_seed(0))
+    matrices = factors @ factors.mH
+    torch.testing.assert_close(inverse_without_waiting(matrices), torch.linalg.inv(matrices), atol=1e-4, rtol=1e-3)
+
+
+@pytest.fixture
+def useless_card(monkeypatch):
+    """One that torch finds, and then cannot compute on."""
+
+    def fail():
+        raise RuntimeError("no kernel image\nand more")
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "_lazy_init", fail)
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without CUDA")
+def test_a_card_that_cannot_be_used_leaves_the_work_to_the_cpu(useless_card):
+    result = correct(editable(FEW, (0.0,) * 6))
+    assert {each.status for each in result.slices} == {"still"}
+    assert result.report["notes"] == ["the GPU cannot be used, so the CPU did the work (no kernel image)"]
+    with pytest.raises(InputError, match=r"cannot be used \(no kernel image\)"):
+        device.choose_device("cuda")
+    assert device.fault_of(CPU) == ""
+
+
+def test_check_device_passes_for_the_cpu_and_notices_each_difference(tmp_path, run):
+    raw = editable(FEW, (0.0,) * 6)
+    status, output, _ = run("holdstill", "check-device", raw.save(tmp_path / "raw.h5"), "--device", "cpu")
+    assert (status, output.count("ok  "), "FAIL" in output) == (0, 5, False)
+
+    reference = correct(raw)
+    first, *rest = reference.slices
+    moved = tuple(replace(shot, read_mm=shot.read_mm + 0.2) for shot in first.shots)
+    changes = {"status": "rejected"}, {"reason": "the GPU was full, so the CPU did this"}, {"image": 1.02 * first.image}
+    for place, change in enumerate((*changes, {"shots": moved}), 1):
+        findings = compare(replace(reference, slices=(replace(first, **change), *rest)), reference)
+        assert np.flatnonzero([not holds for _, holds in findings]).tolist() == [place]
