@@ -18,7 +18,8 @@ from holdstill.spelling import folded, narrowed, respelled
 
 FOREIGN_CHAIN = "the chain has no Holdstill node, so none of its properties were used"
 UNKNOWN_CHAIN = "the chain's name is not one of Holdstill's, so no chain's properties were used"
-_CHAINS = ("holdstill", "holdstill_connect", "holdstill_distributed", "holdstill_distributed_stacks", "default")
+_NO_CHOICE = ("default", "openrecon")  # Gadgetron's client and Open Recon send these by themselves
+_CHAINS = ("holdstill", "holdstill_connect", "holdstill_distributed", "holdstill_distributed_stacks", *_NO_CHOICE)
 _PREFIX = re.compile(r"holdstill[\s_.-]*(.+)", re.IGNORECASE)
 _CHOOSE_A_MODULE = ("config", "customconfig")  # FIRE's own parameters; Holdstill has one chain
 _NODE_PARTS = ("execute", "connect", "configuration", "readers", "writers")
@@ -127,7 +128,14 @@ def from_json(text: bytes) -> dict[str, Any]:
     parameters = parts.get("parameters") or {}
     if not isinstance(parameters, dict):
         raise InputError("the JSON's parameters must be an object")
-    return {name: value for name, value in parameters.items() if folded(name) not in _CHOOSE_A_MODULE and value != ""}
+    return {name: value for name, value in parameters.items() if _asks_for_something(folded(name), value)}
+
+
+def _asks_for_something(name: str, value: Any) -> bool:
+    """A number on a scanner's card cannot be left empty, so a train length of 0 stands for none."""
+    if name == "echotrainlength" and re.fullmatch(r"0(\.0*)?", str(value).strip()):
+        return False
+    return name not in _CHOOSE_A_MODULE and value != ""
 
 
 def unknown(names: Iterable[str]) -> list[str]:
