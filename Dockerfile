@@ -1,5 +1,6 @@
 # docker build --target gadgetron -t holdstill-gadgetron .
 # docker build --target server -t holdstill-server .
+# The target open-recon needs a label from `holdstill package`: see docs/open-recon.md.
 ARG GADGETRON_IMAGE=ghcr.io/gadgetron/gadgetron/ubuntu22.04_rt_cuda:latest
 ARG PYTHON_IMAGE=python:3.11-slim
 
@@ -13,22 +14,33 @@ ARG TORCH=torch
 USER root
 COPY --from=wheel /wheel /tmp/wheel
 # RUN does not activate the environment. The pins keep pip from replacing what Gadgetron was built with.
-RUN ${PREFIX}/bin/python -m pip install --no-cache-dir ${TORCH} "numpy==1.26.*" "ismrmrd==1.14.*" /tmp/wheel/*.whl \
+RUN ${PREFIX}/bin/python -m pip install --no-cache-dir ${TORCH} "numpy==1.26.*" "ismrmrd==1.14.*" "$(ls /tmp/wheel/*.whl)[twix]" \
  && ${PREFIX}/bin/holdstill chains --install ${PREFIX}/share/gadgetron/config \
  && rm -r /tmp/wheel
 USER 1000
 
-FROM ${PYTHON_IMAGE} AS server
-ARG TORCH=torch
+FROM ${PYTHON_IMAGE} AS listener
 COPY --from=wheel /wheel /tmp/wheel
+EXPOSE 9002
+# A healthy server answers a close message with one of its own.
+HEALTHCHECK --start-period=60s CMD ["python", "-c", "import socket; s = socket.create_connection(('127.0.0.1', 9002), 9); s.sendall(bytes([4, 0])); assert s.recv(2) == bytes([4, 0])"]
+
+# Open Recon's packaging wants root, and CUDA 11.8 at most. A scanner sends no twix files.
+FROM listener AS open-recon
+ARG TORCH="torch==2.7.1+cu118 --extra-index-url https://download.pytorch.org/whl/cu118"
 RUN pip install --no-cache-dir ${TORCH} /tmp/wheel/*.whl \
+ && rm -r /tmp/wheel
+USER root
+# The base is no CUDA image, so it must ask for the host's driver itself; ldconfig finds that once it is mounted.
+ENV NVIDIA_VISIBLE_DEVICES=all NVIDIA_DRIVER_CAPABILITIES=compute,utility
+CMD ["sh", "-c", "/sbin/ldconfig && exec holdstill serve --host 0.0.0.0 --port 9002 --integer-images"]
+
+# Last, so that a build without a target gives the image without privileges.
+FROM listener AS server
+ARG TORCH=torch
+RUN pip install --no-cache-dir ${TORCH} "$(ls /tmp/wheel/*.whl)[twix]" \
  && rm -r /tmp/wheel \
  && useradd --uid 1000 --create-home holdstill
 USER 1000
-EXPOSE 9002
-# docker/open_recon_label.json in base64; a test keeps the two alike.
-LABEL com.siemens-healthineers.magneticresonance.openrecon.metadata:1.1.0="eyJnZW5lcmFsIjp7Im5hbWUiOnsiZW4iOiJIb2xkc3RpbGwifSwidmVyc2lvbiI6IjAuMi4wIiwidmVuZG9yIjoiSG9sZHN0aWxsIiwiaW5mb3JtYXRpb24iOnsiZW4iOiJSaWdpZCBtb3Rpb24gY29ycmVjdGlvbiBmb3IgMkQgbXVsdGktc2hvdCBGU0UgYnJhaW4gc2NhbnMifSwiaWQiOiJob2xkc3RpbGwiLCJyZWd1bGF0b3J5X2luZm9ybWF0aW9uIjp7ImRldmljZV90cmFkZV9uYW1lIjoiSG9sZHN0aWxsIiwicHJvZHVjdGlvbl9pZGVudGlmaWVyIjoiMC4yLjAiLCJtYW51ZmFjdHVyZXJfYWRkcmVzcyI6Im5vbmUiLCJtYWRlX2luIjoibm9uZSIsIm1hbnVmYWN0dXJlX2RhdGUiOiIyMDI2LzEyLzE4IiwibWF0ZXJpYWxfbnVtYmVyIjoiaG9sZHN0aWxsXzAuMi4wIiwiZ3RpbiI6Im5vbmUiLCJ1ZGkiOiJub25lIiwic2FmZXR5X2FkdmljZXMiOiJGb3IgcmVzZWFyY2guIE5vdCBhIG1lZGljYWwgZGV2aWNlLiIsInNwZWNpYWxfb3BlcmF0aW5nX2luc3RydWN0aW9ucyI6IlJlYWQgdGhlIHN0YXR1cyBpbiBlYWNoIGltYWdlJ3MgY29tbWVudC4iLCJhZGRpdGlvbmFsX3JlbGV2YW50X2luZm9ybWF0aW9uIjoiIn19LCJyZWNvbnN0cnVjdGlvbiI6eyJ0cmFuc2Zlcl9wcm90b2NvbCI6eyJwcm90b2NvbCI6IklTTVJNUkQiLCJ2ZXJzaW9uIjoiMS40LjEifSwicG9ydCI6OTAwMiwiZW1pdHRlciI6InJhdyIsImluamVjdG9yIjoiaW1hZ2UiLCJjYW5fcHJvY2Vzc19hZGp1c3RtZW50X2RhdGEiOmZhbHNlLCJjYW5fdXNlX2dwdSI6dHJ1ZSwibWluX2NvdW50X3JlcXVpcmVkX2dwdXMiOjAsIm1pbl9yZXF1aXJlZF9ncHVfbWVtb3J5IjoyMDQ4LCJtaW5fcmVxdWlyZWRfbWVtb3J5Ijo4MTkyLCJtaW5fY291bnRfcmVxdWlyZWRfY3B1X2NvcmVzIjoyLCJjb250ZW50X3F1YWxpZmljYXRpb25fdHlwZSI6IlJFU0VBUkNIIn0sInBhcmFtZXRlcnMiOlt7ImlkIjoibWV0aG9kIiwibGFiZWwiOnsiZW4iOiJNZXRob2QifSwidHlwZSI6ImNob2ljZSIsInZhbHVlcyI6W3siaWQiOiJoeWJyaWQiLCJuYW1lIjp7ImVuIjoiQ29ycmVjdCBtb3Rpb24ifX0seyJpZCI6InBoeXNpY3MiLCJuYW1lIjp7ImVuIjoiQ29ycmVjdCB3aXRob3V0IHRoZSBuZXR3b3JrIn19LHsiaWQiOiJhcmMiLCJuYW1lIjp7ImVuIjoiRG8gbm90IGNvcnJlY3QifX1dLCJkZWZhdWx0IjoiaHlicmlkIiwiaW5mb3JtYXRpb24iOnsiZW4iOiJIb3cgdG8gY29ycmVjdCJ9fV19"
-# A healthy server answers a close message with one of its own.
-HEALTHCHECK --start-period=60s CMD ["python", "-c", "import socket; s = socket.create_connection(('127.0.0.1', 9002), 9); s.sendall(bytes([4, 0])); assert s.recv(2) == bytes([4, 0])"]
 # All of the container's interfaces: publish the port only to a trusted network.
 CMD ["holdstill", "serve", "--host", "0.0.0.0", "--port", "9002", "--integer-images"]

@@ -1,6 +1,4 @@
-import base64
 import json
-import re
 import struct
 from pathlib import Path
 
@@ -116,13 +114,6 @@ def test_chains_install_and_spare_an_edited_one(tmp_path, run):
         2,
         "mine",
     )
-
-
-def test_the_docker_label_is_the_committed_one_and_its_parameters_are_settings():
-    label = json.loads(base64.b64decode(re.search(r'metadata:1\.1\.0="(.*?)"', (ROOT / "Dockerfile").read_text())[1]))
-    assert label == json.loads((ROOT / "docker" / "open_recon_label.json").read_text())
-    defaults = {"parameters": {each["id"]: each["default"] for each in label["parameters"]}}
-    assert request.merged(LiveSettings(), request.from_json(json.dumps(defaults).encode())) == LiveSettings()
 
 
 def test_the_manual_lists_every_setting():
