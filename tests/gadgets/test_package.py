@@ -210,14 +210,18 @@ def test_the_health_check_passes(port):
 )
 def test_a_server_takes_what_open_recon_sends(port, raw, chain, values, form, search, n_shots):
     messages = talk(port, name(chain.encode()) + header(raw) + text(5, card(values, form)) + readouts(raw) + CLOSE)
-    assert [each.kind for each in messages] == [Kind.IMAGE] * 4
-    assert {each.values.dtype.str for each in messages} == {"<i2"}
+    assert [each.text[:4] for each in messages if each.kind != Kind.IMAGE] == [b"INFO"]  # the verdict
+    images = [each for each in messages if each.kind == Kind.IMAGE]
+    assert {each.values.dtype.str for each in images} == {"<i2"}
 
     def meta(message, key):
         return [each.text for each in ET.fromstring(message.text).findall(f"meta[name='holdstill_{key}']/value")]
 
-    assert [meta(each, "notes") for each in messages] == [[]] * 4
-    assert (meta(messages[-1], "search"), len(meta(messages[-1], "read_mm"))) == (search, n_shots)
+    # An overruled train length and a search in the plane are noted for what they do to the images.
+    effects = ("told by train-length", "as the settings ask") if "sliceBySlice" in values else ()
+    notes = {note for each in images for note in meta(each, "notes")}
+    assert [note for note in notes if not any(effect in note for effect in effects)] == []
+    assert (meta(images[-1], "search"), len(meta(images[-1], "read_mm"))) == (search, n_shots)
 
 
 def test_a_site_gets_its_label_and_then_its_zip(package, tmp_path):
