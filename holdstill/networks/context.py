@@ -9,9 +9,10 @@ from torch import Tensor, nn
 
 from holdstill.physics.fourier import power
 
-N_PICTURE_FEATURES = 10
+N_PICTURE_FEATURES = 11
 _WIDTH = 16
-_COLUMNS_POOLED = 8
+_COLUMNS_POOLED, _COLUMNS_ALIKE = 8, 25
+_LEFT_OVER, _LEAST_ERROR = 0.1, 0.008  # of the energy that was taken out, and of tissue's brightness
 _ROW_SCALES = (4.0, 4.0, 5.0, 0.3, 1.0)
 
 
@@ -53,14 +54,23 @@ class Context(NamedTuple):
         pictures = torch.cat([self.pictures[:, :4], 0 * self.pictures[:, 4:]], dim=1)
         return Context(pictures, 0 * self.places, 0 * self.rows, 0 * self.doubt, self.scan)
 
-    def beside(self, image: Tensor) -> Tensor:
-        """(batch, feature, phase, read): the pictures as differences from `image`, all of about unit size."""
+    def usual_error(self, noise: Tensor) -> Tensor:
+        """(batch, 1, read): a first guess at the image's error, from the `noise` (batch,) and what was taken out."""
+        taken_out = self.pictures[:, 4:6].square().sum(1).mean(1, keepdim=True)
+        taken_out = torch.avg_pool1d(taken_out, _COLUMNS_ALIKE, 1, _COLUMNS_ALIKE // 2, False, False)
+        return (noise[:, None, None].square() + _LEFT_OVER * taken_out + _LEAST_ERROR**2).sqrt()
+
+    def beside(self, image: Tensor, detail: Tensor) -> Tensor:
+        """(batch, feature, phase, read): the pictures as differences from `image`, all of about unit size.
+
+        `detail` (batch, 1, read) brings the image's errors to that size.
+        """
         below, own, above, imaginary, *others = self.pictures.unbind(1)
         in_stack = (self.scan[:, 2:].sum(1) > 0)[:, None, None]
-        differences = [3 * (below - image.real), 3 * (above - image.real)]
-        differences += [20 * (own - image.real), 20 * (imaginary - image.imag), 10 * others[0], 10 * others[1]]
-        pictures = torch.stack([*differences, 40 * others[2]], dim=1) * in_stack[:, None]
-        return torch.cat([pictures.asinh(), 4 * self.places], dim=1)
+        fine = [own - image.real, imaginary - image.imag, others[0] / 3, others[1] / 3, 2 * others[2]]
+        pictures = torch.stack([3 * (below - image.real), 3 * (above - image.real), *(detail * each for each in fine)], 1)
+        level = (detail / 20).log().expand_as(own)[:, None]
+        return torch.cat([(pictures * in_stack[:, None]).asinh(), (4 * self.places).asinh(), level], dim=1)
 
 
 class Filters(nn.Module):

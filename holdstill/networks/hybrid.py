@@ -11,6 +11,7 @@ from holdstill.networks.context import N_PICTURE_FEATURES, Context, Filters, wit
 N_SHOT_FEATURES = 7
 N_SCAN_FEATURES = 4
 _N_FIRST_FILTERS = 3
+_SHARPNESS = 2.0
 _DETAIL = 10.0  # corrections are about a tenth of the image; this brings them to the size that layers like
 
 
@@ -134,29 +135,26 @@ class HybridNetwork(nn.Module):
         code = self.pooled(torch.cat([pooled, scan, *[context.scan] * config.stack_input], dim=-1))
 
         hidden: Tensor | float = 0.0
-        correction = _DETAIL * (symmetric - image) * (1 + self.symmetry(code).float()).sigmoid()[..., None]
+        detail = _DETAIL * torch.ones_like(missing[:, :1])
         if config.stack_input:
-            beside = context.beside(image)
-            hidden, (windows, on_rows) = (
-                self.surroundings(_packed(beside), code),
-                self.filters(image, missing, context, code),
-            )
+            detail = 1 / (_SHARPNESS * context.usual_error(0.02 * scan[:, 0].exp()))
+        leaning = self.symmetry(code).float() + (-2 if config.stack_input else 1)
+        correction = detail * (symmetric - image) * leaning.sigmoid()[..., None]
+        if config.stack_input:
+            beside = context.beside(image, detail)
+            hidden, (windows, on_rows) = self.surroundings(_packed(beside), code), self.filters(image, missing, context, code)
             # What a train's offset most likely left: a false imaginary part, and some of the change with height.
-            likely = [
-                _DETAIL * 1j * image.imag,
-                torch.complex(beside[:, 4], beside[:, 5]),
-                beside[:, 1] - beside[:, 0] + 0j,
-            ]
+            likely = [detail * 1j * image.imag, torch.complex(beside[:, 4], beside[:, 5]), beside[:, 1] - beside[:, 0] + 0j]
             correction = correction + 0.1 * _on_rows(torch.stack(likely, dim=1), on_rows[:, -_N_FIRST_FILTERS:])
         outputs = []
         for number, stage in enumerate(
             self.stages[: (config.n_stages + 1) // 2 if halfway and config.stack_input else None]
         ):
-            current = image + correction / _DETAIL
-            edges = _DETAIL * (current - sum(current.roll(step, axis) for step in (-1, 1) for axis in (1, 2)) / 4)
+            current = image + correction / detail
+            edges = detail * (current - sum(current.roll(step, axis) for step in (-1, 1) for axis in (1, 2)) / 4)
             # What the data leave open of the image so far: data consistency, as a filter.
             window = missing + windows[:, number] if config.stack_input else missing
-            seen = [edges, correction, _DETAIL * unresolved + _filtered(correction, window)]
+            seen = [edges, correction, detail * unresolved + _filtered(correction, window)]
             if config.stack_input:
                 seen.append(_on_rows(correction[:, None], on_rows[:, 2 * number, None]))
             parts = (part for each in seen for part in (each.real, each.imag))
@@ -164,7 +162,7 @@ class HybridNetwork(nn.Module):
             correction = correction + changes[:, 0]
             if config.stack_input:
                 correction = correction + _on_rows(changes[:, 1:], on_rows[:, 2 * number + 1, None])
-            outputs.append(image + correction / _DETAIL)
+            outputs.append(image + correction / detail)
         return torch.stack(outputs)
 
 
