@@ -46,7 +46,7 @@ def replay_recordings(shared: Path) -> list[str]:
         for path in sorted((shared / "gadgetron").glob("*.to_*.bin")):
             answer = talk(port, path.read_bytes())
             named = path.name != "execute.to_gadget.bin" or all(b"'iterations'" in each.text for each in answer)
-            only_images = all(each.kind == Kind.IMAGE or each.text.startswith(b"INFO ") for each in answer)
+            only_images = all(each.kind == Kind.IMAGE for each in answer)
             if not (named and only_images and 0 < len(pixels(answer, 1)) == len(pixels(answer, 2))):
                 faults.append(f"{path.name}: {[message.text[:200] for message in answer]}")
             sys.stdout.write(f"{path.name}: {[message.kind.name for message in answer]}\n")

@@ -8,7 +8,6 @@ import pickle
 import threading
 from collections import Counter
 from collections.abc import Callable
-from concurrent.futures import Future
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -41,7 +40,7 @@ class Ahead:
         self._early: dict[ImageKey, tuple[bytes, Slice]] = {}
         self._counts, self._fewest = Counter[tuple[int, ...]](), 0
         self._latest: tuple[int, ...] = ()
-        self._looking: Future[None] | None = None
+        self._lock, self._due, self._looking = threading.Lock(), False, False
 
     def notice(self, head: np.ndarray, header: Header) -> None:
         """A readout has arrived. This returns at once.
@@ -56,8 +55,11 @@ class Ahead:
         left_a_full_one = image != self._latest and self._counts[self._latest] >= max(self._fewest, 1)
         self._latest = image
         self._counts[image] += 1
-        if (left_a_full_one or flagged(head, "LAST_IN_SLICE")) and (self._looking is None or self._looking.done()):
-            self._looking = self._workers.quick.submit(self._look)
+        if left_a_full_one or flagged(head, "LAST_IN_SLICE"):
+            with self._lock:
+                self._due, idle, self._looking = True, not self._looking, True
+            if idle:
+                self._workers.quick.submit(self._look_while_due)
 
     def close(self) -> None:
         """Begin nothing more."""
@@ -68,9 +70,15 @@ class Ahead:
         basis, scanned = self._early.pop(image.key, (b"", None))
         return scanned if scanned and basis == _basis(plan, image, corrector) else None
 
+    def _look_while_due(self) -> None:
+        while True:
+            with self._lock:
+                self._looking, self._due = self._due and not self._closed.is_set(), False
+                if not self._looking:
+                    return
+            self._look()
+
     def _look(self) -> None:
-        if self._closed.is_set():
-            return
         try:
             plan, corrector = self._so_far()
             for image in plan.images:

@@ -27,12 +27,13 @@ _MOST_NAMES = 20
 
 
 class LiveSettings(Settings):
-    """`Settings`, and the form of the images on the wire."""
+    """`Settings`, and the form of the answer on the wire."""
 
     integer_images: bool = Field(default=False, description="Send 12-bit integers, as scanners expect, not floats.")
     intensity_scale: float | None = Field(
         default=None, gt=0, description="Integer levels per raw unit; by default the scan's brightest pixel sets it."
     )
+    verdict_as_text: bool = Field(default=False, description="Also send a direct client the verdict as a text message.")
 
 
 def from_chain(text: bytes) -> dict[str, str]:

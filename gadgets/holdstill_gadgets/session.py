@@ -177,7 +177,7 @@ class Session:
                         make_image(noted, index, result, arc=False, quantiser=quantiser, verdict=verdict)
                     )
                     # Gadgetron takes no text, and `check_peer` may have begun an image.
-                    if verdict and result is burst[0] and not self.via_gadgetron:
+                    if verdict and result is burst[0] and self.settings.verdict_as_text and not self.via_gadgetron:
                         self.wire.send_text(Kind.TEXT, f"INFO     {verdict}\0".encode())
         _log.info("scan done: %s %s", dict(Counter(result.status for result in results)), verdict)
 

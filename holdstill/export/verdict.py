@@ -8,7 +8,7 @@ import numpy as np
 
 from holdstill.data import HEAD_RADIUS_MM, SliceResult, TrainPose, poses_of
 
-_WORTH_NAMING_MM = 0.3
+_WORTH_NAMING_MM, _STILL_MM = 0.3, 1.0
 _MOVE_TRAINS = 6  # a move is measured over this many trains, which is a second or two
 
 
@@ -47,7 +47,14 @@ def farthest_mm(results: Sequence[SliceResult], motion: Sequence[TrainPose]) -> 
 def _how_far(results: Sequence[SliceResult], motion: Sequence[TrainPose]) -> str:
     searched = [each for each in results if each.search]
     if searched and all(each.status == "still" for each in searched):
-        return "The head held still."
+        # A coarse or noisy scan is not harmed by a move that would spoil a fine one.
+        sure = [train for train in motion if train.reliable]
+        reach_mm = _in_three_dimensions(sure)[0] if len(sure) > 1 else 0
+        return (
+            f"The head moved by up to {reach_mm:.1f} mm, too little to show."
+            if reach_mm > _STILL_MM
+            else "The head held still."
+        )
     parts = []
     if motion:
         reach_mm, train = _in_three_dimensions(motion)

@@ -68,7 +68,9 @@ class Context(NamedTuple):
         below, own, above, imaginary, *others = self.pictures.unbind(1)
         in_stack = (self.scan[:, 2:].sum(1) > 0)[:, None, None]
         fine = [own - image.real, imaginary - image.imag, others[0] / 3, others[1] / 3, 2 * others[2]]
-        pictures = torch.stack([3 * (below - image.real), 3 * (above - image.real), *(detail * each for each in fine)], 1)
+        pictures = torch.stack(
+            [3 * (below - image.real), 3 * (above - image.real), *(detail * each for each in fine)], 1
+        )
         level = (detail / 20).log().expand_as(own)[:, None]
         return torch.cat([(pictures * in_stack[:, None]).asinh(), (4 * self.places).asinh(), level], dim=1)
 

@@ -142,9 +142,16 @@ class HybridNetwork(nn.Module):
         correction = detail * (symmetric - image) * leaning.sigmoid()[..., None]
         if config.stack_input:
             beside = context.beside(image, detail)
-            hidden, (windows, on_rows) = self.surroundings(_packed(beside), code), self.filters(image, missing, context, code)
+            hidden, (windows, on_rows) = (
+                self.surroundings(_packed(beside), code),
+                self.filters(image, missing, context, code),
+            )
             # What a train's offset most likely left: a false imaginary part, and some of the change with height.
-            likely = [detail * 1j * image.imag, torch.complex(beside[:, 4], beside[:, 5]), beside[:, 1] - beside[:, 0] + 0j]
+            likely = [
+                detail * 1j * image.imag,
+                torch.complex(beside[:, 4], beside[:, 5]),
+                beside[:, 1] - beside[:, 0] + 0j,
+            ]
             correction = correction + 0.1 * _on_rows(torch.stack(likely, dim=1), on_rows[:, -_N_FIRST_FILTERS:])
         outputs = []
         for number, stage in enumerate(

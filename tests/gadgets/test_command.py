@@ -11,10 +11,11 @@ import nibabel
 import numpy as np
 import pytest
 
-from holdstill import TrainPose
+from holdstill import SliceResult, TrainPose
 from holdstill.export.motion_table import make_motion_table
 from holdstill.export.report import sum_up
 from holdstill.export.summary import summary_lines
+from holdstill.export.verdict import make_verdict
 from holdstill.raw import layout
 from holdstill.settings import Settings
 from holdstill.workers import _cores
@@ -93,7 +94,7 @@ def test_replay_and_send_end_alike(tmp_path, run):
     raw.idx["segment"][raw.lines] //= 2
     source = raw.save(tmp_path / "raw.h5")
     _, replayed, log = run("holdstill", "replay", source, "-o", tmp_path / "a.h5", "--motion", tmp_path / "m.csv")
-    with serving() as port:
+    with serving(verdict_as_text=True) as port:
         _, sent, told = run("holdstill", "send", source, "-o", tmp_path / "b.h5", "--port", port)
     lines = replayed.splitlines()
     assert sent.splitlines()[1:] == lines
@@ -174,3 +175,12 @@ def test_a_containers_quota_bounds_the_workers(tmp_path):
     (tmp_path / "limited").write_text("50000 100000\n")
     (tmp_path / "free").write_text("max 100000\n")
     assert (_cores(tmp_path / "limited"), _cores(tmp_path / "free")) == (1, _cores(tmp_path / "absent"))
+
+
+@pytest.mark.parametrize(
+    ("reliable", "ending"), [(True, "moved by up to 1.5 mm, too little to show."), (False, "held still.")]
+)
+def test_a_head_that_moved_without_harm_is_not_said_to_have_held_still(reliable, ending):
+    trains = [TrainPose(0, shot, None, (1.5 * shot, 0, 0), (0, 0, 0), reliable) for shot in (0, 1)]
+    still = SliceResult("still", "", np.ones((2, 2)), np.ones((2, 2)), search="stack")
+    assert make_verdict([still], trains, "") == f"No need to scan again. The head {ending}"

@@ -51,7 +51,7 @@ def test_early_images_count_only_if_the_whole_scan_bears_them_out(monkeypatch, l
 
 def test_the_verdict_comes_with_the_first_image_to_read_and_as_text_to_a_direct_client():
     raw = editable(*STILL)
-    with serving() as port:
+    with serving(verdict_as_text=True) as port:
         direct, via_gadgetron = (
             talk(port, first + header(raw) + readouts(raw) + CLOSE) for first in (name(b"holdstill"), node())
         )

@@ -108,6 +108,7 @@ def test_chains_install_and_spare_an_edited_one(tmp_path, run):
         "holdstill",
         "holdstill_connect",
         "holdstill_distributed",
+        "holdstill_distributed_stacks",
     ]
     (tmp_path / "holdstill.xml").write_text("mine")
     assert (run("holdstill", "chains", "--install", tmp_path)[0], (tmp_path / "holdstill.xml").read_text()) == (

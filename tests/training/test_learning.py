@@ -130,11 +130,11 @@ def test_only_with_motion_input_does_anything_from_the_motion_count(examples, mo
     )
     usual, shots = objective.predict(network, batch), batch["shots"] + torch.tensor([1.0] * 3 + [0] * 4)
     changes = {f"context_{name}": batch[f"context_{name}"] + 1 for name in Context._fields[1:4]}
-    changes |= {"shots": shots, "missing": batch["missing"].flip(1).roll(1, 1)}
+    changes["shots"] = shots
+    mirrored = objective.predict(network, batch | {"missing": batch["missing"].flip(1).roll(1, 1)})
+    assert torch.allclose(mirrored, usual, atol=1e-6, rtol=0) != motion_input
     for name, changed in changes.items():
-        assert torch.allclose(objective.predict(network, batch | {name: changed}), usual, atol=1e-5) != motion_input, (
-            name
-        )
+        assert torch.equal(objective.predict(network, batch | {name: changed}), usual) != motion_input, name
 
 
 class Types(TorchDispatchMode):

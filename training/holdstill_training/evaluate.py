@@ -77,7 +77,10 @@ def gather_methods(
 ) -> dict[str, Method]:
     """The methods for which there are weights. As in the paper, its own get the true coil maps."""
     if PaperTask(recipe).protocol == PAPER_SMALL:
-        weights, conv = weights or SHIPPED_PAPER_WEIGHTS, conv or _SHIPPED_CONV_WEIGHTS
+        weights, conv = (
+            weights or SHIPPED_PAPER_WEIGHTS,
+            conv or (_SHIPPED_CONV_WEIGHTS if _SHIPPED_CONV_WEIGHTS.exists() else None),
+        )
     arc = Corrector(Settings(method="arc", device="cpu"))
     methods: dict[str, Method] = {"ARC": lambda scan: Outcome(arc.arc(scan.data).image)}
     if conv:

@@ -20,7 +20,7 @@ from holdstill.search.problem import FINE_MM, MIDDLE_MM, Estimate, Problem
 
 _SAME_POSE = 0.09  # mm and deg within which successive shots are fitted as one
 _MOST_REFINEMENTS = 5
-_COARSE = 1.9
+_COARSE = 2.5
 _LOOSE = 0.1  # a deviation, in mm or deg, that is worth the network's help
 
 
@@ -41,8 +41,10 @@ def search_plane(problem: Problem, mend: Mender, reject_misfit: float) -> SliceF
     fit = add_periphery(least_squares(problem, estimate, record), mend)
     if coarseness(problem.grid) > _COARSE and len(fit.record.used) > len(record.used):
         # The match is only as sharp as the pixels. But in so small a k-space the coils tie the bands together.
-        used = list(fit.record.used)
-        estimate, deviations = _polish(problem, fit.estimate, used)
+        used, view = list(fit.record.used), fit.view
+        estimate = converge(view, fit.estimate, tolerance=0.05, most_steps=4, n_iterations=30)
+        estimate = inherit(seen_from(problem.centre_shot, view, estimate), used)
+        deviations = pose_deviations(view, estimate, problem.centre_shot).tolist()
         fit = least_squares(problem, estimate, replace(fit.record, sure=_sure(used, deviations)))
     fit = _without_a_lone_misfit(fit, reject_misfit)
     if max(deviations[shot] for shot in start.shots) > _LOOSE and not judge.is_still(fit.estimate.poses):
