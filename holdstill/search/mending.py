@@ -89,7 +89,7 @@ def final_image(fit: SliceFit, mend: Mender) -> Estimate:
     raises it by more is taking out signal, as at the noisy top of the head, and only a share of it is kept.
     """
     view, before = fit.view, fit.estimate
-    after = hold_to_data(view, mended(fit, mend), poses=False)
+    after = hold_to_data(replace(view, model_error=0.0), mended(fit, mend), poses=False)
     rise = ((power(view.residual(after)) - power(fit.residual)) / (1 + view.doubt)).sum()
     n_decided = fit.transfer.sum() * tissue(blur(before.image * shading(before), view.grid, 4.0).abs()).float().mean()
     share = (_MOST_RISE * n_decided / rise.clamp(min=1e-6)).clamp(max=1)
