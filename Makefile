@@ -3,10 +3,13 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo benchmark test lint
 
 demo: $(VENV)/.installed
 	$(BIN)/holdstill demo
+
+benchmark: $(VENV)/.installed
+	$(BIN)/python benchmarks/stacks.py restless severe calm --stacks 4
 
 test: $(VENV)/.developing
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
