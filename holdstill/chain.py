@@ -170,7 +170,8 @@ class Chain:
         except Exception as error:  # noqa: BLE001 (the other slices must go on)
             return scanned.uncorrected(_explain(error, f"slice {self._plan.images[index].key.slice}", "this slice"))
         finally:
-            self._part(1)("slice by slice", 1)
+            searched = not scanned.obstacle and self._corrector.settings.method != "arc"
+            self._part(1)("slice by slice" if searched else "ARC", 1)
 
     def _part(self, n_slices: int) -> Tell:
         return self._tracker.part((1 - _ARC_SHARE) * n_slices / len(self._plan.images))
