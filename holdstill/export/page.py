@@ -10,23 +10,16 @@ from pathlib import Path
 from string import Template
 from typing import Any
 
-import numpy as np
-from PIL import Image
-
 from holdstill.data import ScanResult
 from holdstill.export.page_motion import describe_motion
-from holdstill.export.page_stacks import counted, describe_stacks
+from holdstill.export.page_stacks import describe_stacks
 from holdstill.export.report import tally
 from holdstill.raw.plan import ScanPlan
+from holdstill.spelling import counted
 
 _SCRIPTS = ("page_picture.js", "page_motion.js", "page_input.js", "page.js")
 _FINDINGS = {"rejected": "Could not be corrected", "uncorrected": "Not checked for motion"}
 _MOST_LINKS = 8  # more would push the images off a phone's screen, and the strip shows them all
-
-
-def grey(pixels: np.ndarray, white: float) -> Image.Image:
-    """An 8-bit picture."""
-    return Image.fromarray(np.rint(np.clip(pixels / white, 0, 1) * 255).astype(np.uint8))
 
 
 def make_page(plan: ScanPlan, result: ScanResult) -> str:

@@ -12,10 +12,10 @@ import numpy as np
 from holdstill.data import ScanResult, SliceResult
 from holdstill.export.images import white_level
 from holdstill.export.orientation import in_words, letters, upright
-from holdstill.raw.geometry import Geometry, locate, stack_order
+from holdstill.raw.geometry import Geometry, locate, parallel_stacks
 from holdstill.raw.plan import ImageKey, ImagePlan, ScanPlan
+from holdstill.spelling import counted
 
-_PARALLEL = 0.995  # as in `stack_order`, whose runs these stacks must be
 _STRAIGHT = 0.966  # the cosine of 15 degrees, beyond which a plane is called oblique
 _LEVELS_TO_WHITE, _LARGEST_LEVEL = 4096, 65535
 _MEANINGS = {
@@ -24,11 +24,6 @@ _MEANINGS = {
     "rejected": "This is the uncorrected image: the motion could not be corrected. Consider scanning again.",
     "uncorrected": "This is the uncorrected image: it was not checked for motion.",
 }
-
-
-def counted(count: int, noun: str) -> str:
-    """Such as "1 slice" and "2 slices"."""
-    return f"{count} {noun}" + "s" * (count != 1)
 
 
 def describe_stacks(plan: ScanPlan, result: ScanResult) -> list[dict[str, Any]]:
@@ -59,14 +54,11 @@ def describe_stacks(plan: ScanPlan, result: ScanResult) -> list[dict[str, Any]]:
 
 
 def _split(plan: ScanPlan, places: list[Geometry]) -> list[list[int]]:
-    normals: list[np.ndarray] = []
-    for place in places:
-        if not any(abs(normal @ place.normal) > _PARALLEL for normal in normals):
-            normals.append(place.normal)
-    stacks: dict[tuple[int, ...], list[int]] = defaultdict(list)
-    for index in stack_order(plan):
-        family = int((abs(np.array(normals) @ places[index].normal) > _PARALLEL).argmax())
-        stacks[(*plan.images[index].key[:-1], family, places[index].known)].append(index)
+    """Slices without geometry are laid out as axial ones, and must not join a real axial stack."""
+    stacks: dict[tuple[int, bool], list[int]] = defaultdict(list)
+    for number, members in enumerate(parallel_stacks(plan)):
+        for index in members:
+            stacks[number, places[index].known].append(index)
     return list(stacks.values())
 
 

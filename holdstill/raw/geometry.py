@@ -60,7 +60,12 @@ def locate(plan: ScanPlan, image: ImagePlan) -> Geometry:
 
 
 def stack_order(plan: ScanPlan) -> list[int]:
-    """The plan's images volume by volume, and each volume through its stacks of parallel slices.
+    """The images of `parallel_stacks`, one stack after another."""
+    return [index for stack in parallel_stacks(plan) for index in stack]
+
+
+def parallel_stacks(plan: ScanPlan) -> list[list[int]]:
+    """The plan's images volume by volume, and each volume as its stacks of parallel slices, in spatial order.
 
     Siemens counts slices in the order of their acquisition. Where the counter follows the stack, its direction is kept.
     """
@@ -73,5 +78,5 @@ def stack_order(plan: ScanPlan) -> list[int]:
     order = []
     for key in sorted(stacks):
         descending = (np.diff([height for height, _ in stacks[key]]) < 0).all()
-        order += [index for _, index in (stacks[key] if descending else sorted(stacks[key]))]
+        order.append([index for _, index in (stacks[key] if descending else sorted(stacks[key]))])
     return order

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -12,6 +13,9 @@ from holdstill.data import Grid
 from holdstill.physics.fourier import frequencies_per_mm, phasor, power, to_kspace
 from holdstill.physics.warp import warp
 from holdstill.search.problem import Estimate, View
+
+if TYPE_CHECKING:
+    from holdstill.search.stack.problem import Batch
 
 REACH = (13.0, 13.0, 13.0)  # of the search for a peripheral shot, from the pose before it, in mm and deg
 STEPS = (0.4, 0.25, 0.33)
@@ -67,7 +71,7 @@ def prediction_error(n_coils: int) -> float:
     return 0.5 * n_coils**0.5
 
 
-def prediction_weights(view: View) -> Tensor:
+def prediction_weights(view: View | Batch) -> Tensor:
     """Real (line, 1, read): inverse variances of the data against a prediction."""
     return view.measured / (1 + prediction_error(view.data.shape[1]) ** 2 * view.energy)
 

@@ -28,6 +28,7 @@ from holdstill.search.correlation import (
     best_path,
     correlate,
     prediction_error,
+    prediction_weights,
 )
 from holdstill.search.coverage import image_diagonal, sampling
 from holdstill.search.features import describe
@@ -144,7 +145,7 @@ def _step(batches: list[Batch], head: Head, predicted: Tensor, waiting: Tensor, 
 
 def _matches(batch: Batch, head: Head, predicted: Tensor) -> Tensor:
     """(slice, shot): how many deviations above chance each train matches the prediction."""
-    weights = batch.measured / (1 + prediction_error(batch.data.shape[1]) ** 2 * batch.energy)
+    weights = prediction_weights(batch)
     products = ((StackOperator(batch, head)(predicted) * batch.gains(head)).conj() * batch.data * weights).sum(1)
     return batch.by_train(products.real.sum(1)) / (batch.by_train(power(products).sum(1)) / 2).sqrt().clamp(min=1e-20)
 
