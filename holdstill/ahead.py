@@ -82,8 +82,10 @@ class Ahead:
         try:
             plan, corrector = self._so_far()
             for image in plan.images:
+                if self._closed.is_set() or image.obstacle:
+                    continue
                 basis = _basis(plan, image, corrector)
-                if not (self._closed.is_set() or image.obstacle or basis == self._early.get(image.key, (b"",))[0]):
+                if basis != self._early.get(image.key, (b"",))[0]:
                     data, damage = assemble(plan, image)
                     if not damage:
                         self._early[image.key] = basis, corrector.arc(data)

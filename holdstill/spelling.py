@@ -38,4 +38,4 @@ def narrowed(content: bytes) -> bytes:
 
 def counted(count: int, noun: str) -> str:
     """Such as "1 slice" or "2 slices"."""
-    return f"{count} {noun}{'' if count == 1 else 's'}"
+    return f"{count} {noun}{'' if abs(count) == 1 else 's'}"

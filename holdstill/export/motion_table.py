@@ -11,8 +11,8 @@ from scipy.spatial.transform import Rotation
 
 from holdstill.data import ScanResult
 from holdstill.errors import InputError
+from holdstill.export.report import trains_by_stack
 from holdstill.raw.plan import ScanPlan
-from holdstill.raw.stacks import group_images
 
 _POSE = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 _OWN = ("time_s", "stack", "contrast", "repetition", "slice", "shot", "reliable")
@@ -34,9 +34,8 @@ def make_motion_table(plan: ScanPlan, result: ScanResult, delimiter: str) -> str
     text = io.StringIO()
     writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
     writer.writerow([*_POSE, "framewise_displacement", *_OWN])
-    stacks = ({id(train) for index in group for train in result.slices[index].motion} for group in group_images(plan))
-    for number, members in enumerate(filter(None, stacks)):
-        trains = [train for train in result.motion if id(train) in members]
+    for number, stack in enumerate(trains_by_stack(plan, result)):
+        trains = [train for _, train in stack]
         turns = Rotation.from_rotvec([train.rotation_deg * _TO_RAS for train in trains], degrees=True)
         poses = np.hstack([[train.shift_mm * _TO_RAS for train in trains], turns.as_euler("xyz")])
         displacements_mm = abs(np.diff(poses, axis=0)) @ ([1] * 3 + [_RADIUS_MM] * 3)

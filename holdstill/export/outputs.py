@@ -6,15 +6,16 @@ import io
 import json
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from holdstill.atomic import Staging, protect_raw_data
 from holdstill.data import ScanResult
 from holdstill.errors import InputError
-from holdstill.export.images import make_image, write_images
+from holdstill.export.images import Image, make_image, write_images
 from holdstill.export.motion_table import delimiter_for, make_motion_table
 from holdstill.export.sidecar import is_replaceable, make_sidecar, sidecar_path
 from holdstill.raw.plan import ScanPlan
@@ -39,58 +40,84 @@ class Outputs:
     def write(self, plan: ScanPlan, correct: Callable[[], ScanResult]) -> ScanResult:
         """Check that every output can be written, and only then call `correct`."""
         files = [path for path in (self.images, self.report, self.nifti, self.html, self.motion) if path]
-        delimiter, sidecar = delimiter_for(self.motion) if self.motion else "", None
-        if self.nifti:
-            from holdstill.export import nifti  # the exporters' libraries load only when asked for
-
-            if not self.nifti.name.lower().endswith((".nii", ".nii.gz")):
-                raise InputError(f"the NIfTI file's name must end in .nii or .nii.gz: {self.nifti}")
-            indices, sidecar = nifti.stack(plan)[0], sidecar_path(self.nifti)
-            if os.path.realpath(sidecar) not in map(os.path.realpath, files) and is_replaceable(sidecar):
-                files.append(sidecar)
-            elif not (self.report and os.path.realpath(sidecar) == os.path.realpath(self.report)):
-                _log.warning("the NIfTI file gets no sidecar, as another file has that name")
-                sidecar = None
+        delimiter = delimiter_for(self.motion) if self.motion else ""
+        sidecar = self._sidecar(plan, files)
         instances = [self.dicom / f"holdstill_{n + 1:05}.dcm" for n in range(len(plan.images))] if self.dicom else []
+        if sidecar and not _same(sidecar, self.report):
+            files.append(sidecar)
 
         with Staging() as staging:
             staging.reserve(*files, *instances)  # the images appear last, and mark a finished run
             result = correct()
-            noted, report = replace(plan, notes=tuple(result.report["notes"])), result.report
-            images = (
-                make_image(noted, i, each, arc=arc, verdict=result.verdict)
-                for arc in (False, True)
-                for i, each in enumerate(result.slices)
-            )
             if self.images:
                 with staging.writing(self.images) as temporary:
-                    write_images(temporary, plan.scan.header, images)
-            documents = {os.path.realpath(self.report): report} if self.report else {}
-            if sidecar:  # a report of the same name serves as both
-                beside = os.path.realpath(sidecar)
-                documents[beside] = documents.get(beside, {}) | make_sidecar(plan, result, indices)
-            for name, document in documents.items():
-                staging.write(Path(name), json.dumps(document, indent=1, allow_nan=False).encode() + b"\n")
+                    write_images(temporary, plan.scan.header, _images(plan, result))
+            for path, document in self._documents(plan, result, sidecar).items():
+                staging.write(path, json.dumps(document, indent=1, allow_nan=False).encode() + b"\n")
             if self.motion:
                 staging.write(self.motion, make_motion_table(plan, result, delimiter).encode())
             if self.nifti:
+                from holdstill.export.nifti import write_nifti  # the exporters' libraries load only when asked for
+
                 with staging.writing(self.nifti) as temporary:
-                    nifti.write_nifti(temporary, plan, result, compress=self.nifti.suffix.lower() == ".gz")
+                    write_nifti(temporary, plan, result, compress=self.nifti.suffix.lower() == ".gz")
             if self.html:
                 from holdstill.export.page import make_page
 
                 staging.write(self.html, make_page(plan, result).encode())
             if self.dicom:
-                from holdstill.export.dicom import make_series
-
-                for path, instance in zip(instances, make_series(plan, result), strict=True):
-                    content = io.BytesIO()  # pydicom would bury a full disk's error in a traceback of its own
-                    instance.save_as(content, enforce_file_format=True)
-                    staging.write(path, content.getvalue())
+                for path, content in zip(instances, _dicom_files(plan, result), strict=True):
+                    staging.write(path, content)
             staging.commit()
         if self.dicom:
             _remove_stale_instances(self.dicom, [*files, *instances])
         return result
+
+    def _sidecar(self, plan: ScanPlan, files: list[Path]) -> Path | None:
+        """Where the NIfTI file's sidecar goes, if anywhere. Raises `InputError` if there can be no NIfTI file."""
+        if not self.nifti:
+            return None
+        from holdstill.export import nifti
+
+        if not self.nifti.name.lower().endswith((".nii", ".nii.gz")):
+            raise InputError(f"the NIfTI file's name must end in .nii or .nii.gz: {self.nifti}")
+        nifti.stack(plan)
+        sidecar = sidecar_path(self.nifti)
+        if _same(sidecar, self.report) or (not any(_same(sidecar, path) for path in files) and is_replaceable(sidecar)):
+            return sidecar
+        _log.warning("the NIfTI file gets no sidecar, as another file has that name")
+        return None
+
+    def _documents(self, plan: ScanPlan, result: ScanResult, sidecar: Path | None) -> dict[Path, dict[str, Any]]:
+        """The JSON files. A report with the sidecar's name serves as both."""
+        documents = {self.report: result.report} if self.report else {}
+        if sidecar:
+            from holdstill.export import nifti
+
+            path = self.report if self.report and _same(sidecar, self.report) else sidecar
+            documents[path] = documents.get(path, {}) | make_sidecar(plan, result, nifti.stack(plan)[0])
+        return documents
+
+
+def _same(path: Path, other: Path | None) -> bool:
+    return other is not None and os.path.realpath(path) == os.path.realpath(other)
+
+
+def _images(plan: ScanPlan, result: ScanResult) -> Iterator[Image]:
+    """The series to read, then ARC's."""
+    noted = replace(plan, notes=tuple(result.report["notes"]))
+    for arc in (False, True):
+        for index, each in enumerate(result.slices):
+            yield make_image(noted, index, each, arc=arc, verdict=result.verdict)
+
+
+def _dicom_files(plan: ScanPlan, result: ScanResult) -> Iterator[bytes]:
+    from holdstill.export.dicom import make_series
+
+    for instance in make_series(plan, result):
+        content = io.BytesIO()  # pydicom would bury a full disk's error in a traceback of its own
+        instance.save_as(content, enforce_file_format=True)
+        yield content.getvalue()
 
 
 def _remove_stale_instances(folder: Path, written: list[Path]) -> None:

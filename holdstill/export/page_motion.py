@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from holdstill.data import ScanResult, SliceResult, poses_of
+from holdstill.data import ScanResult, SliceResult, TrainPose, poses_of
 from holdstill.export.orientation import letters, upright
+from holdstill.export.report import trains_by_stack
 from holdstill.raw.geometry import Geometry, locate
 from holdstill.raw.plan import ScanPlan
-from holdstill.raw.stacks import group_images
 
 # Shifts along left, posterior and superior, then right-handed turns about them: name, unit and what is positive.
 _HEAD_CURVES = (
@@ -30,10 +31,10 @@ def describe_motion(plan: ScanPlan, result: ScanResult) -> tuple[list[dict[str, 
     """
     charts: list[dict[str, Any]] = []
     chart_of: dict[int, int] = {}
-    for group in group_images(plan):
-        if any(result.slices[index].motion for index in group):
-            chart_of |= dict.fromkeys(group, len(charts))
-            charts.append(_of_the_head(result, group))
+    for stack in trains_by_stack(plan, result):
+        images, trains = zip(*stack, strict=True)
+        chart_of |= dict.fromkeys(images, len(charts))
+        charts.append(_of_the_head(images, trains))
     for index, each in enumerate(result.slices):
         if each.shots and not each.motion:
             chart_of[index] = len(charts)
@@ -41,11 +42,7 @@ def describe_motion(plan: ScanPlan, result: ScanResult) -> tuple[list[dict[str, 
     return charts, chart_of
 
 
-def _of_the_head(result: ScanResult, group: list[int]) -> dict[str, Any]:
-    # A train's counters do not tell all stacks apart, so the trains are taken from the slices themselves.
-    rank = {train: number for number, train in enumerate(result.motion)}
-    owned = [(index, train) for index in group for train in result.slices[index].motion]
-    images, trains = zip(*sorted(owned, key=lambda pair: rank[pair[1]]), strict=True)
+def _of_the_head(images: Sequence[int], trains: Sequence[TrainPose]) -> dict[str, Any]:
     timed = all(train.time_s is not None for train in trains)
     return {
         "title": "How the head moved",

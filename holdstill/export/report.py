@@ -11,6 +11,7 @@ from holdstill.data import ScanResult, SliceResult, Status, TrainPose
 from holdstill.export.verdict import farthest_mm, make_verdict
 from holdstill.raw.geometry import locate
 from holdstill.raw.plan import ScanPlan
+from holdstill.raw.stacks import group_images
 from holdstill.raw.summary import describe_image, describe_protocol
 from holdstill.settings import Settings
 
@@ -59,6 +60,14 @@ def _in_time_order(plan: ScanPlan, results: Sequence[SliceResult]) -> tuple[Trai
         for train in result.motion
     ]
     return tuple(each[2] for each in sorted(trains, key=lambda each: each[:2]))
+
+
+def trains_by_stack(plan: ScanPlan, result: ScanResult) -> list[list[tuple[int, TrainPose]]]:
+    """For each stack that was solved as one head, its trains in time order, each with the index of its image."""
+    # A train's counters do not tell all stacks apart, so the trains are taken from the slices themselves.
+    rank = {id(train): number for number, train in enumerate(result.motion)}
+    stacks = ([(n, train) for n in group for train in result.slices[n].motion] for group in group_images(plan))
+    return [sorted(stack, key=lambda pair: rank[id(pair[1])]) for stack in stacks if stack]
 
 
 def _notes_on_the_shots(plan: ScanPlan) -> list[str]:

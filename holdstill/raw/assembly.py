@@ -48,7 +48,7 @@ def assemble(plan: ScanPlan, image: ImagePlan) -> tuple[SliceData, str]:
     data = SliceData(
         lines, rows, image.shots, placement.grid, image.encoding.recon, echoes, partial, noise, calibration, low_gain
     )
-    faults = [(spoiled, "hold NaN or infinite samples, taken as zero"), (short, "lack samples or channels")]
+    faults = [(spoiled, "held NaN or infinite samples, taken as zero"), (short, "lacked samples or channels")]
     return data, "; ".join(f"{which.sum()} of its readouts {fault}" for which, fault in faults if which.any())
 
 

@@ -13,6 +13,7 @@ from holdstill.raw.kinds import usual
 from holdstill.raw.layout import flagged
 from holdstill.raw.scan import RawScan
 from holdstill.raw.survey import power
+from holdstill.spelling import counted
 
 _PROBED_READOUTS = 1024
 
@@ -88,7 +89,7 @@ def place(scan: RawScan, lines: np.ndarray, encoding: Encoding) -> Placement:
 
     mirror_centre, centre_shift = _check_centre_sample(probed, energies)
     if centre_shift:
-        notes.append(f"the echo peaks {centre_shift} samples from where the readouts say")
+        notes.append(f"the echo peaks {counted(centre_shift, 'sample')} from where the readouts say")
     centres = _centres(heads, mirror_centre) + centre_shift
     reach = np.maximum(centres - heads["discard_pre"], heads["number_of_samples"] - centres - heads["discard_post"])
     extent = Extent(n_rows, 2 * usual(reach), _projection(scan, probe[energies.sum(1).argmax()]))

@@ -158,7 +158,7 @@ def _with_low_gain_restored(scan: RawScan, images: list[ImagePlan], noise: np.nd
         return images
     count = sum(flagged(scan.heads[each.lines], LOW_GAIN_FLAG).sum() for each in images)
     note = (
-        f"{count} low-gain lines were restored by estimated factors of about {abs(factors).mean():.2f}; "
+        f"estimated factors of about {abs(factors).mean():.2f} restored {counted(count, 'low-gain line')}; "
         "the scanner's twix file has the exact ones"
     )
     placement = replace(placement, low_gain_factors=factors, notes=(*placement.notes, note))

@@ -21,6 +21,7 @@ from holdstill.raw.layout import ACQUISITION, flagged
 from holdstill.raw.measurements import Measurement, choose, has_noise_for, with_noise
 from holdstill.raw.stream import open_stream
 from holdstill.raw.twix import open_twix
+from holdstill.spelling import counted
 
 __all__ = ["SUFFIXES", "RawScan", "holds_raw_data", "open_scan", "write_header"]
 
@@ -123,4 +124,4 @@ def _noise_sources(offered: list[Measurement], scan: Measurement, path: Path) ->
     if not len(found):
         raise InputError(f"the noise file {path} has no readouts that are flagged as noise")
     wanted = usual(scan.heads["active_channels"][maybe_image_lines(scan.heads)])
-    raise InputError(f"the noise in {path} has {usual(found)} channels, and the scan has {wanted}")
+    raise InputError(f"the noise in {path} has {counted(usual(found), 'channel')}, and the scan has {wanted}")

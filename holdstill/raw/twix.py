@@ -16,6 +16,7 @@ from holdstill.errors import InputError
 from holdstill.raw.layout import ACQUISITION_HEAD, LOW_GAIN_FLAG, check_limit, flag_mask, flagged
 from holdstill.raw.measurements import Measurement, byte_reader
 from holdstill.raw.twix_protocol import TwixProtocol
+from holdstill.spelling import counted
 
 _FLAGS = {
     "RTFEEDBACK": "IS_RTFEEDBACK_DATA",
@@ -132,7 +133,8 @@ def _measurement(
         with np.errstate(invalid="ignore", over="ignore"):  # spoiled samples are reported where they are used
             return samples * factors[n_coils][:, None] if restored[index] else np.ascontiguousarray(samples)
 
-    notes = (f"{restored.sum()} low-gain readouts were restored by the scanner's own factors",) * bool(restored.any())
+    note = f"the scanner's own factors restored {counted(restored.sum(), 'low-gain readout')}"
+    notes = (note,) if restored.any() else ()
     return Measurement(name, protocol.xml(heads), heads, lambda each: list(map(samples_of, each)), cut, notes)
 
 

@@ -19,6 +19,7 @@ from holdstill.simulation.coils import fixed_array
 from holdstill.simulation.motion import draw_poses
 from holdstill.simulation.protocol import Protocol
 from holdstill.simulation.scanner import Scanner, SimulatedSlice
+from holdstill.spelling import counted
 from holdstill_training.losses import ssim
 from holdstill_training.recipe import PaperRecipe
 from holdstill_training.sources import Source
@@ -43,7 +44,8 @@ class PaperTask:
         protocol, network = self.protocol, self.recipe.network
         plane, array = sources[rng.integers(len(sources))].draw(rng)
         if array and array.n_coils != network.n_coils:
-            raise InputError(f"a scan has {array.n_coils} coils, and the recipe's network.n_coils is {network.n_coils}")
+            coils = counted(array.n_coils, "coil")
+            raise InputError(f"a scan has {coils}, and the recipe's network.n_coils is {network.n_coils}")
         # The pose at rest is resampled too, so that interpolation does not tell the network which lines moved.
         plane = Plane(ndimage.rotate(plane.pixels, rng.uniform(-5, 5), reshape=False), plane.pixel_mm)
         return Scanner(protocol, rng, array or fixed_array(network.n_coils)).scan(
