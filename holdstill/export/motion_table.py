@@ -34,7 +34,7 @@ def make_motion_table(plan: ScanPlan, result: ScanResult, delimiter: str) -> str
     text = io.StringIO()
     writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
     writer.writerow([*_POSE, "framewise_displacement", *_OWN])
-    for number, stack in enumerate(trains_by_stack(plan, result)):
+    for number, (_, stack) in enumerate(trains_by_stack(plan, result)):
         trains = [train for _, train in stack]
         turns = Rotation.from_rotvec([train.rotation_deg * _TO_RAS for train in trains], degrees=True)
         poses = np.hstack([[train.shift_mm * _TO_RAS for train in trains], turns.as_euler("xyz")])

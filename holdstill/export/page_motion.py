@@ -31,9 +31,9 @@ def describe_motion(plan: ScanPlan, result: ScanResult) -> tuple[list[dict[str, 
     """
     charts: list[dict[str, Any]] = []
     chart_of: dict[int, int] = {}
-    for stack in trains_by_stack(plan, result):
+    for group, stack in trains_by_stack(plan, result):
         images, trains = zip(*stack, strict=True)
-        chart_of |= dict.fromkeys(images, len(charts))
+        chart_of |= dict.fromkeys(group, len(charts))
         charts.append(_of_the_head(images, trains))
     for index, each in enumerate(result.slices):
         if each.shots and not each.motion:

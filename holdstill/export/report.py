@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any, get_args
 
@@ -62,12 +62,13 @@ def _in_time_order(plan: ScanPlan, results: Sequence[SliceResult]) -> tuple[Trai
     return tuple(each[2] for each in sorted(trains, key=lambda each: each[:2]))
 
 
-def trains_by_stack(plan: ScanPlan, result: ScanResult) -> list[list[tuple[int, TrainPose]]]:
-    """For each stack that was solved as one head, its trains in time order, each with the index of its image."""
+def trains_by_stack(plan: ScanPlan, result: ScanResult) -> Iterator[tuple[list[int], list[tuple[int, TrainPose]]]]:
+    """Each stack that was solved as one head: its images' indices, and its trains in time order with their image's."""
     # A train's counters do not tell all stacks apart, so the trains are taken from the slices themselves.
     rank = {id(train): number for number, train in enumerate(result.motion)}
-    stacks = ([(n, train) for n in group for train in result.slices[n].motion] for group in group_images(plan))
-    return [sorted(stack, key=lambda pair: rank[id(pair[1])]) for stack in stacks if stack]
+    for group in group_images(plan):
+        if trains := [(index, train) for index in group for train in result.slices[index].motion]:
+            yield group, sorted(trains, key=lambda pair: rank[id(pair[1])])
 
 
 def _notes_on_the_shots(plan: ScanPlan) -> list[str]:

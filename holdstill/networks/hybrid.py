@@ -104,8 +104,6 @@ class HybridNetwork(nn.Module):
         shots: Tensor,
         scan: Tensor,
         context: Context | None = None,
-        *,
-        halfway: bool = False,
     ) -> Tensor:
         """The mended image after each stage, complex (stage, batch, phase, read).
 
@@ -120,8 +118,6 @@ class HybridNetwork(nn.Module):
             of k-space, the spread of that, its log share of the energy, and its share of the lines (0 for padding).
         scan
             (batch, feature): log noise level, log pixel sizes along phase and read, and the tilt of k-space by decay.
-        halfway
-            Stop after half of the stages, if the network was trained for that.
         """
         config, (image, unresolved, symmetric) = self.config, images.unbind(1)
         missing, context = torch.fft.ifftshift(missing, (-2, -1)), context or Context.alone(missing)
@@ -154,9 +150,7 @@ class HybridNetwork(nn.Module):
             ]
             correction = correction + 0.1 * _on_rows(torch.stack(likely, dim=1), on_rows[:, -_N_FIRST_FILTERS:])
         outputs = []
-        for number, stage in enumerate(
-            self.stages[: (config.n_stages + 1) // 2 if halfway and config.stack_input else None]
-        ):
+        for number, stage in enumerate(self.stages):
             current = image + correction / detail
             edges = detail * (current - sum(current.roll(step, axis) for step in (-1, 1) for axis in (1, 2)) / 4)
             # What the data leave open of the image so far: data consistency, as a filter.

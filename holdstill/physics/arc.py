@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from holdstill.errors import InputError
-from holdstill.physics.fourier import centred, phasor, power, resize, to_image, to_kspace
+from holdstill.physics.fourier import centred, phasor, power, resize
 
 _HALF_WIDTH = 2  # a kernel spans five columns
 _CALIBRATION_COLUMNS = 96
@@ -112,10 +112,13 @@ class _Kernels:
         weaker = self.signal / (energy - self.noise_variance).clamp(min=0.02 * self.noise_variance)
         levels = (weaker.log() / math.log(_ENERGY_STEP)).round().clamp(0, 6)
         shifts = centred(2 * _HALF_WIDTH + 1, sources.device)
-        ramps = phasor(-2 * math.pi / n_columns * centred(n_columns, sources.device)[:, None] * shifts)
-        profiles = to_image(sources, (-1,)).permute(2, 1, 0).contiguous()
-        filled = sources.new_zeros(self.cross.shape[1], *sources.shape[1:])
+        ramps = phasor(-2 * math.pi * torch.fft.fftfreq(n_columns, device=sources.device)[:, None] * shifts)
+        profiles = torch.fft.ifft(sources).permute(2, 1, 0).contiguous()  # a convolution needs no centring
+        filled = sources.new_zeros(len(levels), self.cross.shape[1], n_columns)
         for level in levels.unique().tolist():
+            rows = torch.nonzero((levels == level).any(1))[:, 0]
             weights = torch.tensordot(ramps, self._kernel(level), 1)  # one small matrix for each read position
-            filled += to_kspace(torch.bmm(profiles, weights).permute(2, 1, 0), (-1,)) * (levels == level)
-        return filled
+            own = profiles if len(rows) == len(levels) else profiles.index_select(1, rows)
+            lines = torch.fft.fft(torch.bmm(own, weights).permute(1, 2, 0))
+            filled.index_add_(0, rows, lines.mul_((levels[rows, None] == level).to(lines.dtype)))
+        return filled.transpose(0, 1)

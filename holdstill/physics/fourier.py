@@ -47,7 +47,8 @@ def phasor(angle_rad: Tensor) -> Tensor:
 
 def power(values: Tensor) -> Tensor:
     """|values|^2 without the square root."""
-    return values.real.square() + values.imag.square()
+    squares = torch.view_as_real(values.resolve_conj()).square()
+    return squares[..., 0] + squares[..., 1]
 
 
 def root_sum_of_squares(images: Tensor) -> Tensor:

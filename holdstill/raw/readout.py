@@ -55,8 +55,10 @@ def without_oversampling(lines: np.ndarray, columns: np.ndarray, kept: int) -> t
     """Lines (..., read) of the middle `kept` pixels alone, and which of their `columns` count as measured."""
     wide = lines.shape[-1]
     if wide != kept:
-        start = wide // 2 - kept // 2
-        lines = to_lines(to_profiles(lines)[..., start : start + kept])
+        pixels = np.fft.ifftshift(np.arange(kept) - kept // 2)
+        # The centring of both transforms is one phase ramp, which is cheaper than four copies.
+        ramp = np.exp(2j * np.pi * pixels * (kept // 2 / kept - wide // 2 / wide)).astype(np.complex64)
+        lines = fft.fft(fft.ifft(lines, norm="ortho").take(pixels, -1) * ramp, norm="ortho", overwrite_x=True)
         first, last = (np.flatnonzero(columns)[[0, -1]] - wide // 2) * kept / wide + kept // 2
         places = np.arange(kept)
         columns = ((places >= first + _RINGING) | (first < 2)) & ((places <= last - _RINGING) | (last > kept - 3))

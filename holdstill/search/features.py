@@ -24,8 +24,6 @@ class Features:
         Complex (phase, read): `image` is the estimate's image times this.
     noise
         The standard deviation of a fully sampled scan's noise, in the units of `image`.
-    brief
-        Whether half of the network will do.
     """
 
     image: Tensor
@@ -35,7 +33,6 @@ class Features:
     factor: Tensor
     noise: Tensor
     context: Context | None = None
-    brief: bool = False
 
 
 def describe(view: View, estimate: Estimate, transfer: Tensor) -> Features:

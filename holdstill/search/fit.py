@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 from torch import Tensor
 
@@ -84,8 +83,10 @@ class ThroughPlane:
         The ratio of `misfit.unexplained_energies`, summed over the whole stack.
     smear_mm
         How far the head strayed inside most of the slice's trains, as a root mean square.
-    calm
-        Whether the head all but stayed in its plane throughout.
+    surroundings
+        None for a calm head: its trains all saw the slice itself, so the neighbours have nothing to add.
+    clean
+        Whether the head is calm and the noise so low that mending would gain next to nothing.
     """
 
     poses: Tensor
@@ -95,8 +96,8 @@ class ThroughPlane:
     unseen: float
     unexplained_share: float
     smear_mm: float
-    calm: bool
-    surroundings: Surroundings
+    surroundings: Surroundings | None
+    clean: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +119,7 @@ class SliceFit:
     record: Record
     through_plane: ThroughPlane | None = None
 
-    @cached_property
+    @property
     def residual(self) -> Tensor:
         """What the estimate leaves of the view's data."""
         return self.view.residual(self.estimate)

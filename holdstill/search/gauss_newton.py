@@ -131,7 +131,7 @@ class Linearisation:
         """The estimate that solves the normal equations."""
         gradient = self.adjoint(self.residual * self._complex_weights) - self._precisions * self._current
         parts = conjugate_gradients(self._normal, gradient, self._precondition, n_iterations).split(self._sizes)
-        estimate = replace(self.estimate, image=self.estimate.image + self._image(parts[0]))
+        estimate = self.estimate.with_image(self.estimate.image + self._image(parts[0]))
         if self.fit_poses:
             moves, gain_terms = parts[1].real.split([3 * len(self.leaders), len(estimate.gain_terms)])
             moves = torch.zeros_like(estimate.poses).index_copy_(0, self.leaders, moves.view(-1, 3))

@@ -46,7 +46,8 @@ def first_guess(view: View, reference: View | None = None) -> Estimate:
 def on_view(view: View, estimate: Estimate) -> Estimate:
     """The same estimate on a view's grid, with room for fine maps."""
     maps = with_map_terms(estimate.maps, FINE_MAP_TERMS)
-    return replace(estimate, image=refined(estimate.image, view.grid.matrix), maps=maps)
+    estimate = estimate if maps is estimate.maps else replace(estimate, maps=maps)
+    return estimate.with_image(refined(estimate.image, view.grid.matrix))
 
 
 def with_map_terms(maps: Tensor, n_terms: int) -> Tensor:
@@ -68,7 +69,7 @@ def fit_image(view: View, estimate: Estimate, n_iterations: int) -> tuple[Estima
     coarse, estimate = estimate.image.shape != view.grid.matrix, on_view(view, estimate)
     prior = head_prior(view, estimate)
     if coarse:  # a coarse image rings in the air around the head, from where the solver is slow to clear it
-        estimate = replace(estimate, image=blur(estimate.image, view.grid, 2.0) * prior.envelope * shading(estimate))
+        estimate = estimate.with_image(blur(estimate.image, view.grid, 2.0) * prior.envelope * shading(estimate))
     equations = Linearisation(view, estimate, prior, view.weights(), poses=False, maps=False)
     return equations.step(n_iterations), equations.transfer
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from holdstill.device import has_native_bfloat16
 from holdstill.networks.context import Context
 from holdstill.networks.hybrid import HybridNetwork, with_filters
 from holdstill.physics.fourier import blur, power, refined
@@ -30,7 +32,10 @@ def by_network(network: HybridNetwork) -> Mender:
     def mend(features: Features) -> Tensor:
         arguments = with_filters(features.image, features.missing), features.missing, features.shots, features.scan
         context = features.context and Context(*(each[None] for each in features.context))
-        return network(*(each[None] for each in arguments), context, halfway=features.brief)[-1, 0]
+        device = features.image.device
+        quick = network.config.stack_input and has_native_bfloat16(device)  # older weights only know float32
+        with torch.autocast(device.type, torch.bfloat16) if quick else nullcontext():
+            return network(*(each[None] for each in arguments), context)[-1, 0]
 
     return mend
 
@@ -71,15 +76,14 @@ def least_squares(problem: Problem, estimate: Estimate, record: Record, *, afres
 def features_of(fit: SliceFit) -> Features:
     """What a mender is told."""
     features = describe(fit.view, fit.estimate, fit.transfer)
-    if not fit.through_plane:
-        return features
-    return replace(features, context=lay_out(fit, features.factor), brief=fit.through_plane.calm)
+    near = fit.through_plane and fit.through_plane.surroundings
+    return replace(features, context=lay_out(fit, near, features.factor)) if near else features
 
 
 def mended(fit: SliceFit, mend: Mender) -> Estimate:
     """The fit's estimate with its image mended, and not yet held to the data."""
     features = features_of(fit)
-    return replace(fit.estimate, image=mend(features) / features.factor)
+    return fit.estimate.with_image(mend(features) / features.factor)
 
 
 def final_image(fit: SliceFit, mend: Mender) -> Estimate:
@@ -89,11 +93,14 @@ def final_image(fit: SliceFit, mend: Mender) -> Estimate:
     raises it by more is taking out signal, as at the noisy top of the head, and only a share of it is kept.
     """
     view, before = fit.view, fit.estimate
+    if fit.through_plane and fit.through_plane.clean:
+        return before
+    misfit = power(fit.residual)
     after = hold_to_data(replace(view, model_error=0.0), mended(fit, mend), poses=False)
-    rise = ((power(view.residual(after)) - power(fit.residual)) / (1 + view.doubt)).sum()
+    rise = ((power(view.residual(after)) - misfit) / (1 + view.doubt)).sum()
     n_decided = fit.transfer.sum() * tissue(blur(before.image * shading(before), view.grid, 4.0).abs()).float().mean()
     share = (_MOST_RISE * n_decided / rise.clamp(min=1e-6)).clamp(max=1)
-    return replace(after, image=before.image + share * (after.image - before.image))
+    return after.with_image(before.image + share * (after.image - before.image))
 
 
 def hold_to_data(view: View, mended: Estimate, *, poses: bool) -> Estimate:

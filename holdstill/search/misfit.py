@@ -47,6 +47,6 @@ def unexplained_energies(view: View, residual: Tensor) -> Tensor:
 
 def residual_fraction(view: View, estimate: Estimate, discarded_energy: float) -> float:
     """The paper's data-consistency loss over the measured energy. What compression discarded counts as unexplained."""
-    residual = view.within_grid(estimate).residual(estimate)
+    residual = view.residual(estimate)
     discarded = discarded_energy * len(view.data)
     return (float(power(residual).sum()) + discarded) / (float(power(view.data).sum()) + discarded)

@@ -46,12 +46,11 @@ def shading(estimate: Estimate) -> Tensor:
 
     Times the image, it gives the coil-combined image, whose noise is much the same everywhere.
     """
-    return shading_of(estimate.rendered, estimate.image)
+    return shading_of(estimate.sensitivity, estimate.image)
 
 
-def shading_of(maps: Tensor, image: Tensor) -> Tensor:
-    """`shading` for maps (..., coil, phase, read) and their images."""
-    squares = power(maps).sum(-3)
+def shading_of(squares: Tensor, image: Tensor) -> Tensor:
+    """`shading` for the sums of squares of maps, (..., phase, read), and their images."""
     return squares.clamp(min=0.02 * typical(squares, image)[..., None, None] + 1e-20).sqrt()
 
 

@@ -5,8 +5,9 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from torch import Tensor
 
 from holdstill.data import Grid, SliceData
 from holdstill.physics.coils import VirtualCoils
-from holdstill.physics.fourier import centred, frequencies_per_mm, phasor, power, resize, root_sum_of_squares, to_kspace
+from holdstill.physics.fourier import centred, frequencies_per_mm, phasor, power, resize, to_kspace
 from holdstill.physics.maps import render
 from holdstill.physics.operator import ShotOperator
 from holdstill.physics.warp import is_slight
@@ -25,7 +26,7 @@ from holdstill.search.spikes import find_spikes
 COARSE_MM, MIDDLE_MM, FINE_MM = 8.0, 4.0, 2.0  # the pixel sizes at which poses are found, settled and polished
 MODEL_ERROR = 0.02  # share of the signal's amplitude that no rigid model explains, even in a good scan
 _DISTINCT, _SPECTRUM_SLOPE = 0.3, 2.5  # energy over the noise that can be measured, and how it falls with frequency
-_OF_OPERATOR = ("poses", "maps", "groups")
+_OF_OPERATOR, _OF_MAPS = ("poses", "maps", "groups"), ("rendered", "sensitivity")
 _MARGIN = 4  # rows and columns of image k-space beyond a coarse view's data, which the coils fold into them
 
 
@@ -57,6 +58,18 @@ class Estimate:
     def rendered(self) -> Tensor:
         """The maps as (coil, phase, read), on the image's grid."""
         return render(self.maps, (self.image.shape[0], self.image.shape[1]))
+
+    @cached_property
+    def sensitivity(self) -> Tensor:
+        """Real (phase, read): the sum of the maps' squares."""
+        return power(self.rendered).sum(0)
+
+    def with_image(self, image: Tensor) -> Estimate:
+        """With another image, and without rendering the maps again."""
+        other = replace(self, image=image)
+        if image.shape == self.image.shape:
+            vars(other).update({name: vars(self)[name] for name in _OF_MAPS if name in vars(self)})
+        return other
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +109,7 @@ class View:
     whole: bool
     model_error: float = MODEL_ERROR
     pinned: tuple[Estimate, ShotOperator] | None = None
+    _last_residual: WeakKeyDictionary[Estimate, Tensor] = field(default_factory=WeakKeyDictionary, init=False)
 
     def only(self, shots: Sequence[int]) -> View:
         """The same view of these shots alone."""
@@ -153,15 +167,21 @@ class View:
 
     def at(self, estimate: Estimate) -> View:
         """The same view, with its operator for these poses and maps made once and for all."""
-        return replace(self, pinned=(estimate, self.operator(estimate)))
+        operator = self.operator(estimate)
+        return self if self.pinned and self.pinned[1] is operator else replace(self, pinned=(estimate, operator))
 
     def gains(self, estimate: Estimate) -> Tensor:
         """Complex (line, 1, 1): the size and phase of each line."""
         return self.gain_model.gains(estimate.gain_terms)
 
     def residual(self, estimate: Estimate) -> Tensor:
-        """(line, coil, read): what the estimate does not explain."""
-        return (self.data - self.gains(estimate) * self.operator(estimate)(estimate.image)) * self.measured
+        """(line, coil, read): what the estimate does not explain. The last one is kept, as several steps ask for it."""
+        last = self._last_residual.get(estimate)
+        if last is None:
+            last = (self.data - self.gains(estimate) * self.operator(estimate)(estimate.image)) * self.measured
+            self._last_residual.clear()
+            self._last_residual[estimate] = last
+        return last
 
     def weights(self, noise: Tensor | float = 1.0) -> Tensor:
         """Inverse variances (line, 1, read), for a noise variance that may differ by line."""
@@ -226,7 +246,7 @@ class Problem:
         """Complex k-space (phase, read) of the image, with the shading of the file's own coils, over `unit`."""
         maps = torch.tensordot(estimate.maps, self._unmixing.T, 1)
         # Only the sum of squares is wanted, so the triangular factor does for all the file's coils.
-        image = estimate.image * root_sum_of_squares(render(maps, self.grid.matrix))
+        image = estimate.image * power(render(maps, self.grid.matrix)).sum(0).sqrt()
         return to_kspace(image) * self.gain_model.row_filter(estimate.gain_terms)
 
     def reference(self, pixel_mm: float) -> View | None:

@@ -16,10 +16,9 @@ _ROWS_SHARED = 1.0  # the coils spread each line over about this many rows on ei
 _COLUMNS_AVERAGED = 17
 
 
-def lay_out(fit: SliceFit, factor: Tensor) -> Context:
+def lay_out(fit: SliceFit, near: Surroundings, factor: Tensor) -> Context:
     """For an image that is the fit's times `factor`."""
-    assert fit.through_plane
-    near, view, estimate, matrix = fit.through_plane.surroundings, fit.view, fit.estimate, fit.view.grid.matrix
+    view, estimate, matrix = fit.view, fit.estimate, fit.view.grid.matrix
     offsets, unseen = (_enlarged(each, matrix) for each in (near.offsets, near.unseen))
     lines = view.by_shot(view.measured)
     shares = lines / lines.sum()

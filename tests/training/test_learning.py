@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from holdstill.device import has_native_bfloat16
 from holdstill.networks.context import Context
 from holdstill.networks.hybrid import HybridConfig, HybridNetwork
 from holdstill.networks.paper import PaperConfig, PaperNetwork
@@ -178,4 +179,4 @@ def test_a_card_that_only_emulates_bfloat16_does_not_use_it(monkeypatch, major, 
     }
     for name, value in (replaced | {"device": nullcontext, "_check_bf16_tensor_supported": lambda _: True}).items():
         monkeypatch.setattr(torch.cuda, name, value)
-    assert (torch.cuda.is_bf16_supported(), precision.has_native_bfloat16(torch.device("cuda"))) == (True, native)
+    assert (torch.cuda.is_bf16_supported(), has_native_bfloat16(torch.device("cuda"))) == (True, native)

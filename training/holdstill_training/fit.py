@@ -14,12 +14,13 @@ import torch
 from torch import Tensor, distributed
 
 from holdstill.atomic import check_writable, undone_on_failure
+from holdstill.device import has_native_bfloat16
 from holdstill.errors import InputError
 from holdstill.networks.weights import Network, build_network, save_network
 from holdstill_training.checkpoint import Progress, load_checkpoint, save_checkpoint
 from holdstill_training.curves import save_curves
 from holdstill_training.optimiser import Optimiser
-from holdstill_training.precision import InBfloat16, has_native_bfloat16
+from holdstill_training.precision import InBfloat16
 from holdstill_training.recipe import Fit, Recipe
 from holdstill_training.store import Examples
 from holdstill_training.tasks import task_for

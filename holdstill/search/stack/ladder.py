@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from holdstill.physics.cut import Cuts, as_cut, as_image
-from holdstill.physics.fourier import refined, resize
+from holdstill.physics.fourier import power, refined, resize
 from holdstill.search.joint import FINE_MAP_TERMS, first_guess, with_map_terms
 from holdstill.search.prior import head_support, outline, shading_of
 from holdstill.search.problem import View
@@ -59,7 +59,7 @@ def without_outline(level: Level) -> Level:
 def _outlines(batch: Batch, head: Head, volume: Tensor) -> Tensor:
     cuts = batch.of_centre_shots(batch.stack.decompose(head.poses)[0][batch.slices])
     images = as_image(Cuts(batch.grid, batch.stack.planes, cuts[:, None])(volume))[:, 0]
-    return outline(images, shading_of(batch.maps(head), images), batch.grid)
+    return outline(images, shading_of(power(batch.maps(head)).sum(1), images), batch.grid)
 
 
 def _level(stack: Stack, views: list[View], supports: Tensor, usual_maps: Tensor, n_coils: int) -> Level:

@@ -54,7 +54,7 @@ def search_stack(
         tell("solving the head", 0.7 if has_periphery else 0.55)
         level, head = finer(level, head, None, placed)
         equations = StackLinearisation(level, _solved(level, head, 4), _USUAL, None)
-        head, trust = equations.step(10), equations.trust
+        head, trust = equations.step(24), equations.trust
         del equations
     solution = Solution(level, head, placed, trust, pose_deviations(stack, head.poses, curvatures), reject_misfit)
     tell("refining the motion" if calm else "solving the head", 1)

@@ -6,6 +6,7 @@ and what is left is a scan with motion in the plane alone.
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -31,7 +32,8 @@ from holdstill.search.stack.gauss_newton import Level
 from holdstill.search.stack.problem import Batch, Head, StackOperator
 
 _FINE_RING = RING_RADII_PER_MM.index(0.17)
-_N_ITERATIONS = 5
+_N_ITERATIONS, _N_AFTER_VOLUME = 5, 2  # a volume at full size is nearly the answer
+_LOW_NOISE = 0.02
 _ECHO_S = 0.01  # a usual spacing of the echoes
 _DOUBT = 0.3  # the variance of what is taken out, over its energy
 
@@ -49,6 +51,7 @@ class Solution:
         self._speeds = speeds_mm_per_s(self._stack, head.poses)
         self._heights_mm, self._in_head = heights_at_points(self._stack, head.poses, level.support)
         self._views = level.views
+        self._clean = not self._views[0].whole and _noise_fraction(level) < _LOW_NOISE
 
     def fit(self, index: int) -> SliceFit:
         """The least-squares image of slice `index`, as its centre shot saw it."""
@@ -72,6 +75,7 @@ class Solution:
         sure = frozenset(shot for shot in used if self._deviations[index, shot] < SURE_DEVIATION)
         view = flat.only(used).at(known)
         unseen = unseen_shares(stack, index, self._heights_mm, self._placed)[:n_shots]
+        taken_out = difference[torch.isin(whole.shots, view.shots)]
         through = ThroughPlane(
             self._head.poses[index, :n_shots],
             self._distance_mm(index, used),
@@ -80,11 +84,11 @@ class Solution:
             _unseen_energy(self._in_head[index] @ unseen, view),
             self._unexplained_share,
             float(self._speeds[index, :n_shots].median()) * _ECHO_S * len(whole.offsets) / n_shots / 12**0.5,
-            not solved.whole,
-            self._surroundings(index, difference[torch.isin(whole.shots, view.shots)], unseen),
+            self._surroundings(index, taken_out, unseen) if solved.whole else None,
+            self._clean,
         )
         if not fitted or spoiled:
-            fitted = fit_image(view, known, _N_ITERATIONS)
+            fitted = fit_image(view, known, _N_ITERATIONS if spoiled else _N_AFTER_VOLUME)
         return SliceFit(problem, view, *fitted, Record(tuple(misfits), used, spoiled, sure), through)
 
     def _surroundings(self, index: int, taken_out: Tensor, unseen: Tensor) -> Surroundings:
@@ -133,6 +137,12 @@ class Solution:
             self._heights_mm[index, list(shots)] - self._heights_mm[index, self._stack.problems[index].centre_shot]
         )
         return float((offsets_mm.square() @ self._in_head[index]).max().sqrt())
+
+
+def _noise_fraction(level: Level) -> float:
+    """One pixel's noise over the head's root mean square, in the stack as a whole."""
+    signal = torch.stack([view.spectrum.sum() for view in level.views]).mean()
+    return float((level.support.square().mean() * math.prod(level.stack.problems[0].grid.matrix) / signal).sqrt())
 
 
 def _unseen_energy(shares: Tensor, view: View) -> float:

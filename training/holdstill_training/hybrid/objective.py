@@ -11,7 +11,7 @@ from holdstill_training.losses import ssim
 
 _BORDER = 4  # pixels at a crop's edge, which lack their neighbours and are not scored
 _WEIGHTS = (0.2, 0.6, 0.2)
-_AIR, _HALFWAY = 0.1, 0.15  # weights
+_AIR = 0.1  # its weight, against the head's
 _BRIGHTEST = 2.5  # of an image whose usual tissue is 1
 
 
@@ -25,14 +25,14 @@ def loss(model: torch.nn.Module, batch: dict[str, Tensor]) -> Tensor:
     """The logarithms of 1 - SSIM and of the squared errors of magnitude and complex image, relative to the input's.
 
     The search correlates shots with the output, so its phase must be right as well as its magnitude. Strips are scored
-    as they would be shown, mostly in the head, and also halfway through the network.
+    as they would be shown, mostly in the head.
     """
     outputs, is_strip = predict(model, batch), "tilt" in batch
-    images = torch.stack([batch["target"], batch["images"][:, 0], outputs[-1], outputs[(len(outputs) - 1) // 2]])
+    images = torch.stack([batch["target"], batch["images"][:, 0], outputs[-1]])
     if is_strip:
         tilt = torch.fft.ifftshift(batch["tilt"], 1)
         images = torch.fft.ifft(torch.fft.fft(images, dim=2) * tilt, dim=2)
-    target, start, last, halfway = images[..., _BORDER:-_BORDER, _BORDER:-_BORDER]
+    target, start, last = images[..., _BORDER:-_BORDER, _BORDER:-_BORDER]
     truth = target.abs()
     weights = torch.ones_like(truth)
     if is_strip:
@@ -44,12 +44,7 @@ def loss(model: torch.nn.Module, batch: dict[str, Tensor]) -> Tensor:
         squared = _mean(torch.stack([(magnitude - truth).square(), power(image - target)]), weights)
         return torch.cat([unlike[None] + 1e-3, squared + 5e-5])
 
-    before = errors(start)
-
-    def score(image: Tensor) -> Tensor:
-        return (before.new_tensor(_WEIGHTS) @ (errors(image) / before).log()).mean()
-
-    return torch.lerp(score(last), score(halfway), _HALFWAY) if is_strip else score(last)
+    return (truth.new_tensor(_WEIGHTS) @ (errors(last) / errors(start)).log()).mean()
 
 
 def _mean(values: Tensor, weights: Tensor) -> Tensor:

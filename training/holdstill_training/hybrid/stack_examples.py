@@ -56,8 +56,8 @@ def _example(fit: SliceFit, coils: VirtualCoils, still_kspace: np.ndarray) -> di
         blur(each, fit.view.grid, _SHADING_MM) for each in (features.image * target.conj(), power(target))
     )
     target = target * (overlap + 1e-3 * overlap.mean()) / (energy + 1e-3 * energy.mean())
-    assert features.context
-    stored = {f"context_{name}": value for name, value in features.context._asdict().items()}
+    context = features.context._asdict() if features.context else {}
+    stored = {f"context_{name}": value for name, value in context.items()}
     stored |= {"images": torch.view_as_real(torch.stack([features.image, target])), "missing": features.missing}
     return {name: value.half() for name, value in stored.items()} | {
         "shots": features.shots,

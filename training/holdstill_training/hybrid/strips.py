@@ -18,8 +18,8 @@ _ROUGH_SHARE = 0.2
 def draw_strip(example: dict[str, Tensor], width: int, rng: np.random.Generator) -> dict[str, Tensor]:
     """The network's arguments and its target, for a strip through the head."""
     images, missing = torch.view_as_complex(example["images"].float()), example["missing"].float()
-    in_stack = "tilt" in example
-    if in_stack and rng.random() < _ROUGH_SHARE:
+    in_stack = "context_scan" in example
+    if "tilt" in example and rng.random() < _ROUGH_SHARE:
         images = images + images[1] * (phasor(_rough_phase_rad(images[1].abs(), rng)) - 1)
     tissue = (images[1, ::4].real > 0.25).sum(0).double() + 1e-6
     centre = int(rng.choice(len(tissue), p=(tissue / tissue.sum()).numpy()))
