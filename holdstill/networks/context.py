@@ -11,6 +11,7 @@ from holdstill.physics.fourier import power
 
 N_PICTURE_FEATURES = 11
 _WIDTH = 16
+_ROWS_SEEN = 4  # on either side: the coils mend a row from those near it, if these are sound
 _COLUMNS_POOLED, _COLUMNS_ALIKE = 8, 25
 _LEFT_OVER, _LEAST_ERROR = 0.1, 0.008  # of the energy that was taken out, and of tissue's brightness
 _ROW_SCALES = (4.0, 4.0, 5.0, 0.3, 1.0)
@@ -83,7 +84,8 @@ class Filters(nn.Module):
 
     def __init__(self, n_code: int, n_in_kspace: int, n_on_rows: int) -> None:
         super().__init__()
-        self.in_kspace, self.on_rows = _PerSample(n_code, 8, n_in_kspace), _PerSample(n_code, 13, n_on_rows)
+        self.in_kspace = _PerSample(n_code, 8, n_in_kspace, _WIDTH, 0)
+        self.on_rows = _PerSample(n_code, 13, n_on_rows, 2 * _WIDTH, _ROWS_SEEN)
 
     def forward(self, image: Tensor, missing: Tensor, context: Context, code: Tensor) -> tuple[Tensor, Tensor]:
         """Both are real (batch, filter, phase, read), with the centre of k-space at index 0, as `missing` has it."""
@@ -104,14 +106,18 @@ class Filters(nn.Module):
 
 
 class _PerSample(nn.Module):
-    """The same small network at every sample of k-space."""
+    """The same small network at every sample of k-space, which sees `reach` rows on either side."""
 
-    def __init__(self, n_code: int, n_in: int, n_out: int) -> None:
+    def __init__(self, n_code: int, n_in: int, n_out: int, width: int, reach: int) -> None:
         super().__init__()
-        self.first, self.second, self.last = (
-            nn.Conv2d(*pair, 1) for pair in ((n_in, _WIDTH), (_WIDTH, _WIDTH), (_WIDTH, n_out))
+        self.first = nn.Conv2d(
+            n_in, width, (2 * reach + 1, 1), padding=(reach, 0), padding_mode="circular" if reach else "zeros"
         )
-        self.bias = nn.Linear(n_code, _WIDTH)
+        self.second, self.last, self.bias = (
+            nn.Conv2d(width, width, 1),
+            nn.Conv2d(width, n_out, 1),
+            nn.Linear(n_code, width),
+        )
 
     def forward(self, features: Tensor, code: Tensor) -> Tensor:
         hidden = self.first(features.contiguous(memory_format=torch.channels_last)) + self.bias(code)[..., None, None]

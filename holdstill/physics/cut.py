@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from holdstill.data import Grid
+from holdstill.physics.foreshortening import Foreshortening, Strains
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,8 @@ class Cuts:
 
     Parameters
     ----------
+    strains
+        The parts of a tilt's foreshortening to model; by default none.
     n_touched
         The most planes that a slice touches. If it is not given, the host has to wait for the device to tell.
 
@@ -53,8 +56,11 @@ class Cuts:
         Integer (plane, slice): the planes of each slice.
     """
 
-    def __init__(self, grid: Grid, planes: Planes, cuts: Tensor, n_touched: int | None = None) -> None:
+    def __init__(
+        self, grid: Grid, planes: Planes, cuts: Tensor, strains: Strains | None = None, n_touched: int | None = None
+    ) -> None:
         self._grid, self._planes, self._cuts = grid, planes, cuts
+        self._to_size = Foreshortening(grid, cuts[..., 1:], strains or Strains())
         first, counts = touched(grid, planes, cuts)
         n_touched = n_touched or int(counts.max())
         self.windows = first.clamp(max=planes.count - n_touched) + torch.arange(n_touched, device=cuts.device)[:, None]
@@ -64,11 +70,11 @@ class Cuts:
 
     def __call__(self, volume: Tensor) -> Tensor:
         """From the whole volume."""
-        return self._blend(volume, self._weights)
+        return self._to_size(self._blend(volume, self._weights))
 
     def adjoint(self, images: Tensor) -> Tensor:
         """To (plane, slice, phase, read), which add up to a volume at the planes in `windows`."""
-        parts = _split(images)[:, None]
+        parts = self._to_size.adjoint(images)[:, None]
         total = self._weights[:, :, 0] * parts[:, :, :, 0]
         for shot in range(1, images.shape[1]):
             total.addcmul_(self._weights[:, :, shot], parts[:, :, :, shot])
@@ -76,9 +82,9 @@ class Cuts:
 
     def derivatives(self, volume: Tensor) -> list[Tensor]:
         """How the cuts change as the head shifts along its three axes, per mm, and turns about them, per degree."""
-        images, offsets = self(volume), self._offsets()
+        images, offsets = torch.complex(*self._blend(volume, self._weights)), self._offsets()
         slopes = (3 * (0.5 - offsets.abs()).relu() - (1.5 - offsets.abs()).relu()) * offsets.sign()
-        by_z = self._blend(volume, slopes) / self._planes.spacing_mm
+        by_z = torch.complex(*self._blend(volume, slopes)) / self._planes.spacing_mm
         by_x, by_y = (
             _gradient(images, axis, self._grid.pixel_mm[axis]) - by_z * self._cuts[..., -axis, None, None]
             for axis in (-1, -2)
@@ -86,19 +92,21 @@ class Cuts:
         x, y, z = (
             math.radians(1) * mm for mm in (*_places_mm(self._grid, images.device), heights_mm(self._grid, self._cuts))
         )
-        return [-by_x, -by_y, -by_z, by_y * z - by_z * y, by_z * x - by_x * z, by_x * y - by_y * x]
+        changes = -by_x, -by_y, -by_z, by_y * z - by_z * y, by_z * x - by_x * z, by_x * y - by_y * x
+        return [self._to_size(torch.view_as_real(each).movedim(-1, 0)) for each in changes]
 
     def _offsets(self) -> Tensor:
         """Real (plane, slice, shot, phase, read): how far each pixel lies above each plane, in planes."""
         return self._planes.places(heights_mm(self._grid, self._cuts)) - self.windows[..., None, None, None].float()
 
     def _blend(self, volume: Tensor, weights: Tensor) -> Tensor:
+        """Real (2, slice, shot, phase, read)."""
         near = volume.index_select(0, self.windows.flatten()).unflatten(0, (len(self.windows), -1, 1))
         parts = _split(near)
         images = weights[0] * parts[:, 0]
         for plane in range(1, len(weights)):
             images.addcmul_(weights[plane], parts[:, plane])
-        return torch.complex(*images)
+        return images
 
 
 def heights_mm(grid: Grid, cuts: Tensor) -> Tensor:

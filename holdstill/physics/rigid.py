@@ -32,7 +32,7 @@ def decompose(poses: Tensor, heights_mm: Tensor) -> tuple[Tensor, Tensor]:
     """What a slice at this height in the scanner sees: a tilted cut through the head, moved in its plane.
 
     Returns the cuts (..., 3), as the height in mm at the head's axis and the slopes along read and phase; and the
-    poses in the plane (..., 3), as (read_mm, phase_mm, rotation_deg). The tilt's foreshortening is left out.
+    poses in the plane (..., 3), as (read_mm, phase_mm, rotation_deg). `Cuts` adds the tilt's foreshortening.
     """
     turn = rotations(poses)
     cuts = torch.stack([heights_mm - poses[..., 2], -turn[..., 2, 0], -turn[..., 2, 1]], dim=-1) / turn[..., 2, 2:]

@@ -12,6 +12,7 @@ from holdstill.data import Grid, SliceData, StackLayout
 from holdstill.physics.coils import virtual_coils
 from holdstill.physics.cut import Cuts, Planes, as_cut, as_image
 from holdstill.physics.encoding import encode
+from holdstill.physics.foreshortening import Foreshortening, Strains
 from holdstill.physics.maps import render
 from holdstill.physics.rigid import decompose, moved_in_plane, rotations
 from holdstill.physics.solvers import BlockTridiagonal
@@ -63,7 +64,8 @@ def test_the_operator_equals_a_dense_one(matrix):
     grid = Grid(matrix, (90.0, 110.0))
     stack, batch, head = model(grid)
     volume, (y, x) = noise(stack.planes.count, *matrix), axes_mm(grid)
-    found = torch.fft.fftshift(StackOperator(batch, head)(as_cut(volume)), -1).unflatten(0, (3, -1))
+    operator = StackOperator(batch, head, reaches([batch], head)[0]._replace(strains=Strains()))
+    found = torch.fft.fftshift(operator(as_cut(volume)), -1).unflatten(0, (3, -1))
     spline = BSpline.basis_element([-1.5, -0.5, 0.5, 1.5], extrapolate=False)
     for index, problem in enumerate(stack.problems):
         images, height_mm = [], stack.layout.heights_mm[index]
@@ -79,22 +81,36 @@ def test_the_operator_equals_a_dense_one(matrix):
             torch.testing.assert_close(found[index, line], expected, atol=2e-3, rtol=0)
 
 
-@pytest.mark.parametrize("pose", [*(3 * np.eye(6)), (2, -3, 1.5, 2, -3, 8)])
+@pytest.mark.parametrize("pose", [*(3 * np.eye(6)), (2, -3, 1.5, 2, -3, 8), (1, 2, 0, 12, 0, 0), (0, 0, 2, 11, -13, 5)])
 def test_every_sign_against_the_moved_head_itself(pose):
     grid, planes, height_mm = Grid((61, 96), (122.0, 130.0)), Planes(-20.0, 0.5, 81), 4.0
     cuts, in_plane = decompose(torch.tensor(pose, dtype=torch.float32)[None], torch.tensor(height_mm))
-    seen = warp(as_image(Cuts(grid, planes, cuts[None])(blob_volume(grid, planes))[0]), in_plane, grid.pixel_mm)[0]
+    images = Cuts(grid, planes, cuts[None], Strains(True, True, True))(blob_volume(grid, planes))[0]
+    seen = warp(as_image(images), in_plane, grid.pixel_mm)[0]
     y, x = axes_mm(grid)
     points = np.stack(np.broadcast_arrays(x, y[:, None], height_mm), -1) - pose[:3]
     in_head = points @ Rotation.from_rotvec(pose[3:], degrees=True).as_matrix()
-    np.testing.assert_allclose(seen.real, blobs(*np.moveaxis(in_head, -1, 0)), atol=6e-3)
+    np.testing.assert_allclose(seen.real, blobs(*np.moveaxis(in_head, -1, 0)), atol=4e-3)
 
 
 @pytest.mark.parametrize("matrix", [(11, 12), (12, 9)])
-@pytest.mark.parametrize("size", [0.5, 3.0])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_foreshortening_equals_the_fourier_series_at_the_stretched_places(matrix, axis):
+    grid, slopes = Grid(matrix, (90.0, 110.0)), 0.4 * torch.eye(2)[1 - axis]
+    cycles = [np.fft.fftfreq(n) * n for n in matrix]
+    kspace = noise(*matrix).numpy() * np.outer(*(abs(each) < len(each) / 2 for each in cycles))
+    image = torch.fft.ifft2(torch.tensor(kspace), norm="forward")
+    found = Foreshortening(grid, slopes[None, None], Strains(True, True, True))(torch.stack([image.real, image.imag]))
+    scales = [1 / np.hypot(1, 0.4) if each == axis else 1 for each in (0, 1)]
+    rows, columns = (np.exp(2j * np.pi * s * np.outer(k, k) / len(k)) for s, k in zip(scales, cycles, strict=True))
+    np.testing.assert_allclose(found[0, 0], rows @ kspace @ columns.T, atol=1e-3)
+
+
+@pytest.mark.parametrize("matrix", [(11, 12), (12, 9)])
+@pytest.mark.parametrize("size", [0.5, 5.0])
 def test_the_joint_jacobian_has_its_adjoint(matrix, size):
     stack, batch, head = model(Grid(matrix, (90.0, 110.0)), size)
-    assert reaches([batch], head)[0].slight == (size < 1)
+    assert reaches([batch], head)[0][1:] == (size < 1, (size > 1,) * 3)
     shape = stack.planes.count, *matrix
     equations = BatchEquations(batch, head, noise(*shape), joint=True)
     change = [
@@ -116,13 +132,12 @@ def test_the_joint_jacobian_has_its_adjoint(matrix, size):
 @pytest.mark.parametrize("parameter", range(6))
 def test_pose_derivatives_against_finite_differences(parameter):
     grid = Grid((48, 56), (122.0, 130.0))
-    stack, batch, head = model(grid, 1.5)
+    stack, batch, head = model(grid, 3.0)
     volume, step = blob_volume(grid, stack.planes), 0.05 * torch.eye(6)[parameter].expand(3, 3, 6)
     ahead, behind = (StackOperator(batch, replace(head, poses=head.poses + way * step))(volume) for way in (1, -1))
     equations = BatchEquations(batch, head, volume, joint=True)
     found = equations.jacobian(equations.operator, 0 * volume, [0 * head.maps, step + 0j, head.gain_terms + 0j])
-    # The derivatives of a tilt have its foreshortening, which the operator leaves out.
-    assert (found - (ahead - behind) / 2).norm() < (0.08 if parameter in (3, 4) else 0.03) * found.norm()
+    assert (found - (ahead - behind) / 2).norm() < 0.03 * found.norm()
 
 
 def test_two_shears_do_for_slight_turns():

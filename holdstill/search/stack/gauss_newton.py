@@ -207,7 +207,8 @@ def _within_memory(batches: list[Batch], head: Head) -> Iterator[tuple[Batch, Re
     device = batches[0].stack.device
     room = spare_bytes(device) if device.type == "cuda" else _KEPT_BYTES
     for batch, reach in zip(batches, reaches(batches, head), strict=True):
-        room -= len(batch.views) * batch.stack.n_shots * math.prod(batch.grid.matrix) * (4 * reach.n_planes + 24)
+        pixel_bytes = 4 * (reach.n_planes + sum(reach.strains) + 3 * reach.strains.skew) + 24
+        room -= len(batch.views) * batch.stack.n_shots * math.prod(batch.grid.matrix) * pixel_bytes
         yield batch, reach, room > 0
 
 

@@ -15,6 +15,7 @@ from torch import Tensor
 from holdstill.data import Grid, StackLayout
 from holdstill.device import spare_bytes
 from holdstill.physics.cut import Cuts, Planes, as_image, touched
+from holdstill.physics.foreshortening import Strains, strains_that_matter
 from holdstill.physics.maps import render
 from holdstill.physics.operator import ShotOperator
 from holdstill.physics.rigid import decompose
@@ -98,12 +99,16 @@ class Stack:
         """`rigid.decompose` for poses (slice, shot, 6)."""
         return decompose(poses, self.heights_mm[:, None])
 
+    def strains(self, poses: Tensor) -> Strains:
+        """The foreshortening that is modelled at these poses (slice, shot, 6)."""
+        return Strains(*strains_that_matter(self.decompose(poses)[0][..., 1:]).tolist())
+
     def in_plane(self, head: Head, volume: Tensor, index: int, view: View, shot: int | None = None) -> Estimate:
         """One slice's part of `head`: the cut that a shot saw, by default the centre shot, in the head's frame."""
         problem = self.problems[index]
         cuts, poses = decompose(head.poses[index, : problem.n_shots], self.heights_mm[index])
         cut = cuts[None, None, problem.centre_shot if shot is None else shot]
-        image = as_image(Cuts(view.grid, self.planes, cut)(volume))[0, 0]
+        image = as_image(Cuts(view.grid, self.planes, cut, self.strains(head.poses))(volume))[0, 0]
         maps, terms = head.maps[:, index, :, : view.data.shape[1]], head.gain_terms[index]
         return Estimate(
             image, maps.contiguous(), poses, terms[: view.gain_model.basis.shape[1]], tuple(range(len(poses)))
@@ -165,10 +170,11 @@ class Batch:
 
 
 class Reach(NamedTuple):
-    """All that the host must know of the poses: the most planes that a slice touches, and whether turns are slight."""
+    """All that the host must know of the poses: the most planes that a slice touches, and how far the head turns."""
 
     n_planes: int
     slight: bool
+    strains: Strains
 
 
 def reaches(batches: Sequence[Batch], head: Head) -> list[Reach]:
@@ -176,8 +182,9 @@ def reaches(batches: Sequence[Batch], head: Head) -> list[Reach]:
     stack = batches[0].stack
     cuts, poses = stack.decompose(head.poses)
     counts = touched(batches[0].grid, stack.planes, cuts)[1]
-    *found, slight = torch.cat([counts, is_slight(poses[..., 2])[None]]).tolist()
-    return [Reach(max(found[batch.slices]), bool(slight)) for batch in batches]
+    known = torch.cat([is_slight(poses[..., 2])[None], strains_that_matter(cuts[..., 1:]), counts]).tolist()
+    slight, *strains = map(bool, known[:4])
+    return [Reach(max(known[4:][batch.slices]), slight, Strains(*strains)) for batch in batches]
 
 
 class StackOperator:
@@ -186,7 +193,7 @@ class StackOperator:
     def __init__(self, batch: Batch, head: Head, reach: Reach | None = None) -> None:
         stack, reach = batch.stack, reach or reaches([batch], head)[0]
         cuts, poses = decompose(head.poses[batch.slices], stack.heights_mm[batch.slices, None])
-        self.cuts, self._n_shots = Cuts(batch.grid, stack.planes, cuts, reach.n_planes), stack.n_shots
+        self.cuts, self._n_shots = Cuts(batch.grid, stack.planes, cuts, reach.strains, reach.n_planes), stack.n_shots
         maps = head.maps[:, batch.slices]
         self.shots = ShotOperator(
             batch.grid, batch.offsets, batch.trains, poses.flatten(0, 1), maps, slight=reach.slight

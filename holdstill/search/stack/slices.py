@@ -95,7 +95,8 @@ class Solution:
         stack, layout, problem, grid = self._stack, self._stack.layout, self._stack.problems[index], self._views[0].grid
         cut, pose = (each[index, problem.centre_shot] for each in stack.decompose(self._head.poses))
         cuts = cut + torch.nn.functional.pad(layout.spacing_mm * centred(3, stack.device)[:, None], (0, 2))
-        images = warp(as_image(Cuts(grid, stack.planes, cuts[None])(self._volume)[0]), pose[None], grid.pixel_mm)
+        images = Cuts(grid, stack.planes, cuts[None], stack.strains(self._head.poses))(self._volume)[0]
+        images = warp(as_image(images), pose[None], grid.pixel_mm)
         heights_mm = self._heights_mm[index, : problem.n_shots]
         gaps_mm = np.diff(layout.heights_mm, prepend=-np.inf, append=np.inf)[index : index + 2]
         sizes = np.log([layout.thickness_mm, layout.spacing_mm / layout.thickness_mm])
