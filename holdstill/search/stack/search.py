@@ -20,6 +20,7 @@ from holdstill.search.stack.slices import Solution
 from holdstill.search.stack.start import converge, find_start
 
 _USUAL = Weighing(0.03)
+_UNSETTLED = 2.0
 _LEFT_BY_THE_VOLUME = 0.1  # the share of what the data tell of a pose that the volume cannot absorb
 
 
@@ -38,10 +39,14 @@ def search_stack(
     calm = not has_periphery and stayed_in_plane(stack, head.poses, level.support)
     tell("refining the motion", 0.6 if calm else 0.2)
     level, head = finer(level, head, MIDDLE_MM, central, detailed=calm)
-    head, equations = converge(level, _solved(level, head, 6 if calm else 12), _USUAL, tolerance=0.1, most_steps=4)
+    head = _solved(level, head, 6 if calm else 12)
+    head, equations = converge(level, head, _USUAL, tolerance=0.1, most_steps=4, most_iterations=25)
     if not calm:
+        if equations.misfits.mean() > _UNSETTLED:  # the poses have stopped, and the finer maps have not
+            head = converge(level, head, _USUAL, tolerance=0.1, most_steps=1, most_iterations=25)[0]
         level, head = finer(level, head, FINE_MM, central, detailed=True)
-        head, equations = converge(level, _solved(level, head, 8), _USUAL, tolerance=0.15, most_steps=2)
+        head = _solved(level, head, 8)
+        head, equations = converge(level, head, _USUAL, tolerance=0.15, most_steps=2, most_iterations=15)
     placed, trust, curvatures = central, equations.trust, _LEFT_BY_THE_VOLUME * equations.pose_curvatures
     del equations
 

@@ -15,7 +15,9 @@ from holdstill.search.stack.prior import MotionPrior
 from holdstill.search.stack.problem import Head, Stack
 
 _COARSEST_MM = 16.0
-_N_COILS, _N_ITERATIONS = 8, 15
+_N_COILS = 8
+# The further the head moved, the more slices share each part of it, and the longer news takes to cross the stack.
+_FEWEST_ITERATIONS, _MOST_ITERATIONS, _ITERATIONS_PER_MM, _SMALL_MM = 15, 45, 8, 0.5
 _FIRST_SLACK = 0.2  # mm and deg from one train to the next
 _ASTRAY = 0.4  # mm and deg between the slices' zeros
 _MOST_ALIGNMENTS = 3
@@ -54,20 +56,26 @@ def converge(
     most_steps: int,
     slack: float = 0.0,
     gains: bool = True,
+    most_iterations: int = _MOST_ITERATIONS,
 ) -> tuple[Head, StackLinearisation]:
     """Joint steps until the poses move by less than `tolerance`. Also gives the last step's equations."""
     for _ in range(most_steps):
         equations = StackLinearisation(level, head, weighing, MotionPrior(level.stack, head.poses, slack), gains=gains)
-        before, head, slack = head, equations.step(_N_ITERATIONS), slack / 2
+        n_iterations = _FEWEST_ITERATIONS + int(_ITERATIONS_PER_MM * max(_extent(head.poses) - _SMALL_MM, 0))
+        before, head, slack = head, equations.step(min(n_iterations, most_iterations)), slack / 2
         if _change(before, head) < tolerance:
             break
     return head, equations
 
 
 def _change(before: Head, after: Head) -> float:
-    """In mm or deg, without the move that all trains share."""
-    moves = (after.poses - before.poses).flatten(0, 1)
-    return float((moves - moves.mean(0)).abs().amax(1).quantile(0.95))
+    return _extent(after.poses - before.poses)
+
+
+def _extent(poses: Tensor) -> float:
+    """In mm or deg, without the pose that all trains share."""
+    poses = poses.flatten(0, 1)
+    return float((poses - poses.mean(0)).abs().amax(1).quantile(0.95))
 
 
 def _solved(level: Level, head: Head) -> Head:
