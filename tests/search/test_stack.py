@@ -67,7 +67,7 @@ def motion_error_mm(found, true):
 
 
 def error_beyond_shading(image, truth):
-    """After the best quadratic gain. A nod leaves up to a tenth of smooth shading at the front of the head."""
+    """After the best quadratic gain. Spin history leaves up to a tenth of smooth shading after a nod."""
     y, x = np.meshgrid(*(np.linspace(-1, 1, n) for n in truth.shape), indexing="ij")
     terms = np.stack([image * term for term in (1, y, x, y * y, y * x, x * x)], -1)
     gains = np.linalg.lstsq(terms.reshape(-1, 6), truth.ravel(), rcond=None)[0]
@@ -144,6 +144,14 @@ def test_a_still_head_is_still_and_as_good_as_arc():
         scale, arc_scale = (np.sum(image * truth) / np.sum(image**2) for image in (each.image, each.arc_image))
         assert scale == pytest.approx(arc_scale, rel=0.02)
         assert relative_error(scale * each.image, truth) < 1.05 * relative_error(arc_scale * each.arc_image, truth)
+
+
+@pytest.mark.parametrize(("noise_fraction", "n_mended"), [(0.001, 0), (0.05, 3)])
+def test_a_calm_stack_is_mended_whole_if_it_is_noisy_and_else_not_at_all(monkeypatch, noise_fraction, n_mended):
+    contexts = []
+    monkeypatch.setattr(Corrector, "_mender", lambda *_: lambda seen: contexts.append(seen.context) or seen.image)
+    result = correct(editable(FEW, (0.0,) * 6, replace(SMALL, noise_fraction=noise_fraction)))
+    assert ([each.search for each in result.slices], contexts) == (["stack"] * 3, [None] * n_mended)
 
 
 def test_a_head_that_leaves_the_stack_is_rejected():
