@@ -129,7 +129,8 @@ def test_oblique_coronal_in_two_concatenations_without_stamps_and_with_a_damaged
     assert {train.time_s for train in result.motion} == {None}
     assert motion_error_mm(result.report["motion"], stack.motion) < 0.5
     ratios = errors(result, stack) / errors(result, stack, "arc_image")
-    assert (ratios[[0, 2]].max() < 0.7, ratios[4:].max() < 1.25) == (True, True)  # the second four lay still
+    assert ratios[[0, 2]].max() < 0.7
+    assert errors(result, stack)[4:].max() < 0.017  # the second four lay still, and ARC leaves 0.013
     assert result.verdict.startswith("Check the images by eye: 1 of 8 slices")
 
 
