@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import os
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
@@ -93,7 +94,7 @@ class Staging:
 
     def _claim(self, folder: Path) -> Iterator[Path]:
         sweep(folder)
-        for _ in range(8):
+        for attempt in range(9):
             with suppress(FileNotFoundError):  # a run beside this one failed, and took away the folder that it had made
                 for each in [each for each in (folder, *folder.parents) if not each.exists()][::-1]:
                     self._cleanup.callback(_remove, each)
@@ -101,6 +102,7 @@ class Staging:
                     with suppress(FileExistsError):
                         each.mkdir()
                 return self._cleanup.enter_context(claiming(folder))
+            time.sleep(0.001 * 2**attempt)  # for a moment, a folder that is going is still seen but takes no files
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
 
 

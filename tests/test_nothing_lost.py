@@ -18,6 +18,7 @@ from holdstill import InputError
 from holdstill.atomic import Staging, replacing
 from holdstill.errors import NoRoomError
 from holdstill.hdf5 import creating_hdf5
+from holdstill.leftovers import claiming
 from tests.gadgets.peers import HOLDSTILL, pixels, serving, stream, talk
 
 SMALL_SIMULATION = "--matrix", 48, 40, "--coils", 4, "--calibration-lines", 12
@@ -200,6 +201,21 @@ def test_runs_side_by_side_in_a_folder_that_failing_ones_remove(tmp_path):
         list(runs.map(write, range(200)))
     files = {name: content for name, content in contents(tmp_path).items() if content is not False}
     assert files == {f"{number // 4}/a/{number}": b"1.0" for number in range(3, 200, 4)}
+
+
+def test_a_folder_that_is_slow_to_go_is_waited_for(tmp_path, monkeypatch):
+    waited_s = []
+
+    def claiming_once_gone(folder):
+        if sum(waited_s) < 0.1:
+            raise FileNotFoundError
+        return claiming(folder)
+
+    monkeypatch.setattr("holdstill.atomic.time.sleep", waited_s.append)
+    monkeypatch.setattr("holdstill.atomic.claiming", claiming_once_gone)
+    with replacing(tmp_path / "out") as file:
+        file.write_text("whole")
+    assert contents(tmp_path) == {"out": b"whole"}
 
 
 @pytest.mark.parametrize("allocate", [np.empty, torch.empty, bytearray])

@@ -3,6 +3,7 @@ import json
 import signal
 import socket
 import struct
+import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -124,17 +125,20 @@ def test_a_bad_stream_gets_a_clear_end_and_the_next_scan_works(raw, port, spoil,
 
 
 def test_many_scans_give_identical_results_with_flat_memory(raw, port):
-    request, held = stream(raw), []
+    request = stream(raw)
     expected = pixels(talk(port, request), 1)
     tracemalloc.start()
     try:
         for _ in range(20):
             np.testing.assert_array_equal(pixels(talk(port, request), 1), expected)
+        for _ in range(300):  # the client has its answer before the server's threads let go of the scan
             gc.collect()
-            held.append(tracemalloc.get_traced_memory()[0])
+            if tracemalloc.get_traced_memory()[0] < len(request) / 2:
+                break
+            time.sleep(0.1)
+        assert tracemalloc.get_traced_memory()[0] < len(request) / 2
     finally:
         tracemalloc.stop()
-    assert min(held[-5:]) - min(held[:5]) < len(request) / 2
     with ThreadPoolExecutor(4) as clients:
         first, *others = clients.map(lambda _: pixels(talk(port, stream(raw, method="hybrid")), 1), range(4))
     assert all(np.array_equal(first, other) for other in others)
