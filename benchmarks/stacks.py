@@ -76,11 +76,14 @@ def prepare(case: Case, seed: int, brain: Path | None, motion: Path | None, cach
     folder = cache / digest.hexdigest()[:16]
     if not (folder / "truth.npz").exists():
         head, trace = Volume.load(brain) if brain else None, trace_for(case, seed, motion).scaled(case.scale)
-        stack = simulate_stack(case.protocol, case.layout, head, trace, seed, n_lesions=case.layout.n_slices // 2)
+        n_lesions = case.layout.n_slices // 2
+        stack = simulate_stack(case.protocol, case.layout, head, trace, seed, n_lesions=n_lesions, views=True)
         stack.scan.save(folder / "scan.h5")
         stack.still.save(folder / "still.h5")
         with replacing(folder / "truth.npz") as temporary, temporary.open("wb") as file:
-            np.savez(file, truths=stack.truths, lesions=stack.lesions, motion=json.dumps(stack.motion))
+            np.savez(
+                file, truths=stack.truths, views=stack.views, lesions=stack.lesions, motion=json.dumps(stack.motion)
+            )
     return folder
 
 
@@ -142,20 +145,22 @@ def _matrices(motion: Sequence[Row]) -> np.ndarray:
 def score_slices(result: holdstill.ScanResult, still: holdstill.ScanResult, folder: Path) -> list[Row]:
     """A row for each slice that cuts the head: its true errors, and its whole entry in the report."""
     with np.load(folder / "truth.npz") as stored:
-        truths, lesions, true_motion = stored["truths"], stored["lesions"], json.loads(stored["motion"].item())
+        truths, views, lesions = stored["truths"], stored["views"], stored["lesions"]
+        true_motion = json.loads(stored["motion"].item())
     found = result.report.get("motion") or []
     errors_mm = motion_errors_mm(found, true_motion).tolist() if found else []
     rows, bright = [], float(np.percentile(truths, 99))
     for ours, held, entry in zip(result.slices, still.slices, result.report["slices"], strict=True):
         number = entry["slice"]
-        truth, head = truths[number], head_mask(truths[number], bright)
+        head = head_mask(truths[number], bright)
         if head.mean() < 0.02:
             continue
         images = {"result": ours.image, "arc": ours.arc_image, "still": held.arc_image}
+        nearest = max(views[number], key=lambda view: psnr_db(ours.image, view, head))
         rows.append(
-            {f"{name}_db": psnr_db(image, truth, head) for name, image in images.items()}
+            {f"{name}_db": max(psnr_db(image, view, head) for view in views[number]) for name, image in images.items()}
             | {
-                "lesions_kept": lesion_contrast(ours.image, truth, lesions[number], head),
+                "lesions_kept": lesion_contrast(ours.image, nearest, lesions[number], head),
                 "motion_errors_mm": [mm for mm, each in zip(errors_mm, found, strict=True) if each["slice"] == number],
                 "report": entry,
             }

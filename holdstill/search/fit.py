@@ -73,12 +73,12 @@ class ThroughPlane:
     poses
         (shot, 6), as in `holdstill.physics.rigid`.
     distance_mm, reach_mm
-        How far the furthest train's cut lay from the centre shot's, as a root mean square over the head; and how
+        How far the furthest train's cut lay from the view, as a root mean square over the head; and how
         far it may lie for the stack's other slices to confirm it.
     taken_out
-        The energy of what the trains saw differently from the centre shot, which was taken out of the data.
+        The energy of what the trains saw differently from the view, which was taken out of the data.
     unseen
-        The energy by which the centre shot's view may be wrong, as no train lay close enough to it.
+        The energy by which the view may be wrong, as no train lay close enough to it.
     unexplained_share
         The ratio of `misfit.unexplained_energies`, summed over the whole stack.
     smear_mm
@@ -102,7 +102,7 @@ class ThroughPlane:
 
 @dataclass(frozen=True, eq=False)
 class SliceFit:
-    """A slice as its centre shot saw it.
+    """A slice as one shot saw it: the centre shot, or a calm head's most typical one.
 
     Attributes
     ----------

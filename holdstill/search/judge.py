@@ -12,6 +12,7 @@ from torch import Tensor
 
 from holdstill.data import Search, Shot, SliceResult, Status, poses_of
 from holdstill.physics.fourier import regrid
+from holdstill.physics.warp import compose, invert
 from holdstill.search.fit import Record, SliceFit
 from holdstill.search.misfit import residual_fraction
 from holdstill.search.problem import MIDDLE_MM, Estimate, Problem
@@ -59,7 +60,8 @@ def judge(fit: SliceFit, final: Estimate, settings: Settings) -> Finding:
     status, reason, keep_arc = _decide(fit, error, fraction, settings)
 
     trusted = record.sure - set(record.spoiled) if status != "rejected" else set()
-    poses = final.poses.double().round(decimals=4).add(0).tolist()  # adding 0 turns -0.0 into 0.0
+    from_centre = compose(final.poses.double(), invert(final.poses[problem.centre_shot].double()))
+    poses = from_centre.round(decimals=4).add(0).tolist()  # adding 0 turns -0.0 into 0.0
     shots = tuple(
         Shot(read, phase, turn, shot in trusted, round(record.misfits[shot], 3) or None, shot in record.used)
         for shot, (read, phase, turn) in enumerate(poses)

@@ -15,7 +15,8 @@ from holdstill.search.prior import head_support, shading
 # How much of each energy ends up as error in the image, from a regression that docs/results.md describes.
 _GAPS, _UNSEEN, _LEFT_OUT, _UNEXPLAINED, _UNEXPLAINED_IN_STACK, _SIGNAL = 0.46, 0.025, 0.05, 0.23, 0.32, 3e-5
 _STILL_NOISE, _STILL_SIGNAL = 1.2, 1.6e-4  # a living head that lies still has pulsing vessels and turning eyes
-_INSIDE_TRAINS, _ARC_AT_REST = 0.5, 0.25
+_INSIDE_TRAINS = 0.5
+_NOISE_LEFT = 0.25  # the share of the noise that mending leaves
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,8 @@ class RemainingError:
     @property
     def arc_share(self) -> float:
         """ARC's weight in the best mean of the two images. It assumes less, so it counts where little moved."""
-        return (self.unexplained**2 + _ARC_AT_REST * self.still**2) / (self.unexplained**2 + self.uncorrected**2)
+        own = self.unexplained**2 + _STILL_SIGNAL + _NOISE_LEFT * (self.still**2 - _STILL_SIGNAL)
+        return own / (self.unexplained**2 + self.uncorrected**2)
 
 
 def remaining_error(fit: SliceFit) -> RemainingError:

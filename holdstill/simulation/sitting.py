@@ -23,13 +23,14 @@ _POSE_SPACING_MM = 0.2  # inside a train, the head is drawn again each time it h
 
 @dataclass(frozen=True, eq=False)
 class CleanSlice:
-    """Lines (coil, line, read) in the order of their acquisition, images (phase, read), and `truth`'s k-space."""
+    """Lines (coil, line, read) in the order of their acquisition, and the rest as in `stack.SimulatedStack`."""
 
     lines: np.ndarray
     still_lines: np.ndarray
     truth: np.ndarray
     lesions: np.ndarray
     kspace: np.ndarray | None
+    views: np.ndarray | None
 
 
 class Sitting:
@@ -78,7 +79,7 @@ class Sitting:
         # An image is taken to show the head in the steady state, so its brightness does not depend on the TR.
         self._recovery = np.float32(1 - np.exp(-self.schedule.tr_s / T1_S) * physics.spin_history)
 
-    def read(self, number: int, *, with_kspace: bool) -> CleanSlice:
+    def read(self, number: int, *, with_kspace: bool, with_views: bool) -> CleanSlice:
         """The slice with this counter."""
         receiver, gains = self._receiver(number), self._train_gains[number]
         lines = [self._train(receiver, number, shot) * np.complex64(gain) for shot, gain in enumerate(gains)]
@@ -94,16 +95,19 @@ class Sitting:
             short, long = (receiver.kspace(image) * each[:, None] for image, each in zip(images, filters, strict=True))
             return short + long
 
-        at_rest = self._at_rest(self._block, number)
+        centre = self._protocol.centre_shot
+        at_rest = self._at_rest(self._block, number, centre)
         still = kspace(at_rest)
         truth = root_sum_of_squares(still)
         lesions = np.zeros_like(truth)
         if self._block is not self._healthy:
-            healthy = self._at_rest(self._healthy, number)
+            healthy = self._at_rest(self._healthy, number, centre)
             if abs(healthy - at_rest).max() > 1e-4:
                 lesions = truth - root_sum_of_squares(kspace(healthy))
         still_lines = still[:, rows] * line_gains.astype(np.complex64)[:, None]
-        return CleanSlice(np.concatenate(lines, axis=1), still_lines, truth, lesions, still if with_kspace else None)
+        views = (root_sum_of_squares(kspace(self._at_rest(self._block, number, shot))) for shot in range(len(gains)))
+        extras = still if with_kspace else None, np.array(list(views)) if with_views else None
+        return CleanSlice(np.concatenate(lines, axis=1), still_lines, truth, lesions, *extras)
 
     def _train(self, receiver: Receiver, number: int, shot: int) -> np.ndarray:
         rows, middle = self._trains[shot], self.poses[number, shot]
@@ -121,9 +125,8 @@ class Sitting:
         shares = self._amplitudes[:, None, echoes] * shares * self._echo_gains[echoes]
         return receiver.train(images, shares.reshape(-1, len(rows)), rows)
 
-    def _at_rest(self, block: Block, number: int) -> np.ndarray:
-        """Images (tissue, phase, read) of a head that has always been where the centre shot saw it."""
-        shot = self._protocol.centre_shot
+    def _at_rest(self, block: Block, number: int, shot: int) -> np.ndarray:
+        """Images (tissue, phase, read) of a head that has always been where this shot saw it."""
         pose = self.poses[number, shot]
         return self._images(block, number, self._pulses(number, shot, pose), pose, pose[None])
 

@@ -40,6 +40,8 @@ class SimulatedStack:
         from that of its centre shot.
     kspaces
         If asked for, each slice's complex (coil, phase, read) k-space, of which `truths` is the image.
+    views
+        If asked for, each slice's (shot, phase, read) truth had the head stayed in the pose of each shot.
     """
 
     scan: RawScan
@@ -49,6 +51,7 @@ class SimulatedStack:
     motion: list[dict[str, Any]]
     shots: np.ndarray
     kspaces: list[np.ndarray]
+    views: list[np.ndarray]
 
 
 def simulate_stack(
@@ -62,6 +65,7 @@ def simulate_stack(
     n_lesions: int = 0,
     lesion_heights: tuple[float, ...] = (0.3,),
     kspace: bool = False,
+    views: bool = False,
 ) -> SimulatedStack:
     """Scan `head`, by default a phantom, while it follows `trace`, or a trace of that kind drawn from the seed."""
     protocol.check_size()
@@ -72,7 +76,7 @@ def simulate_stack(
     if head is None:
         head = phantom_head(head_rng, float(np.clip(0.9 * min(protocol.grid.pixel_mm), 0.8, 2)))
     sitting = Sitting(protocol, layout, head, trace, physics, np.resize(lesion_heights, n_lesions).tolist(), seed)
-    slices = [sitting.read(number, with_kspace=kspace) for number in range(layout.n_slices)]
+    slices = [sitting.read(number, with_kspace=kspace, with_views=views) for number in range(layout.n_slices)]
 
     mixer = draw_noise_mixer(protocol.n_coils, noise_rng)
     level = np.sqrt(protocol.noise_fraction * np.mean([np.mean(abs(each.still_lines) ** 2) for each in slices]))
@@ -90,6 +94,7 @@ def simulate_stack(
         _motion(sitting.middles_s, trace),
         _in_plane(sitting.poses, layout.offsets_mm(), protocol.centre_shot),
         [each.kspace for each in slices if each.kspace is not None],
+        [each.views for each in slices if each.views is not None],
     )
 
 

@@ -20,6 +20,7 @@ from holdstill.chain import Chain
 from holdstill.corrector import Corrector
 from holdstill.data import Grid, poses_of
 from holdstill.raw.assembly import assemble
+from holdstill.raw.plan import plan_scan
 from holdstill.raw.stacks import group_images, plan_stack
 from holdstill.search.stack.problem import in_turn
 from holdstill.simulation.layout import Layout
@@ -153,6 +154,20 @@ def test_a_calm_stack_is_mended_whole_if_it_is_noisy_and_else_not_at_all(monkeyp
     monkeypatch.setattr(Corrector, "_mender", lambda *_: lambda seen: contexts.append(seen.context) or seen.image)
     result = correct(editable(FEW, (0.0,) * 6, replace(SMALL, noise_fraction=noise_fraction)))
     assert ([each.search for each in result.slices], contexts) == (["stack"] * 3, [None] * n_mended)
+
+
+@pytest.mark.parametrize(("shift_mm", "calm"), [(0.3, True), (1.0, False)])
+def test_only_a_calm_head_is_shown_as_most_of_its_shots_saw_it(shift_mm, calm):
+    """The centre shot alone is shifted, in the plane."""
+    times_s = 3.0 * SMALL.centre_shot + np.array([-0.2, -0.1, 2.8, 2.9])
+    trace = Trace(times_s, np.outer([0, 1, 1, 0], [0, shift_mm, 0, 0, 0, 0]))
+    stack = simulate_stack(replace(SMALL, noise_fraction=0.001), FEW, trace=trace, seed=1, views=True)
+    result = correct_plan(plan_scan(stack.scan, Settings()), Settings())
+    for each, views, shots in zip(result.slices, stack.views, stack.shots, strict=True):
+        nearest = np.argmin([error_beyond_shading(each.image, view) for view in views])
+        assert (nearest != SMALL.centre_shot) == calm
+        assert not poses_of(each.shots)[SMALL.centre_shot].any()
+        np.testing.assert_allclose(poses_of(each.shots), shots, atol=0.1)
 
 
 def test_a_head_that_leaves_the_stack_is_rejected():

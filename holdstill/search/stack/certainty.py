@@ -16,6 +16,7 @@ from holdstill.search.stack.problem import Stack
 RING_RADII_PER_MM = (0.0, 0.02, 0.05, 0.1, 0.17, 0.27, 0.4, 0.7)
 POINTS = (7, 7)  # in the plane, at which the cuts' heights are compared
 _CLOSE = 0.07  # slice thicknesses
+_CLOSE_IN_PLANE_MM = 0.4
 _TRAINS_POOLED = 8  # on either side in time
 _NEIGHBOURS = 2  # slices on either side that tell of a view
 _ROUGHNESS = 0.01  # share of the signal's variance that no neighbour shares
@@ -44,17 +45,30 @@ def heights_at_points(stack: Stack, poses: Tensor, support: Tensor) -> tuple[Ten
     return as_image(heights_mm(points, stack.decompose(poses)[0])).flatten(2), in_head / in_head.sum(1, keepdim=True)
 
 
-def stayed_in_plane(stack: Stack, poses: Tensor, support: Tensor) -> bool:
+def is_calm(stack: Stack, poses: Tensor, support: Tensor) -> bool:
     """Whether in nearly all slices the trains lay so close to the view that their fine detail is as good as its own."""
+
+    def usual_mm(squares: Tensor) -> Tensor:
+        return ((squares * stack.trains).sum(1) / stack.trains.sum(1)).sqrt().quantile(0.9)
+
+    centres = torch.arange(len(poses), device=stack.device), stack.centre_shots, None
+    (heights, in_head), shifts_mm = heights_at_points(stack, poses, support), stack.decompose(poses)[1][..., :2]
+    through_mm = usual_mm(((heights - heights[centres]).square() @ in_head[..., None])[..., 0])
+    along_mm = usual_mm((shifts_mm - shifts_mm[centres]).square().sum(2))
+    close = (through_mm < _CLOSE * stack.layout.thickness_mm) & (along_mm < _CLOSE_IN_PLANE_MM)
+    return bool(close & is_slight(3 * poses[..., 5]))
+
+
+def typical_shots(stack: Stack, poses: Tensor, support: Tensor) -> Tensor:
+    """(slice,): the shot that lay nearest to the mean of its slice's shots, in the plane and through it."""
     heights, in_head = heights_at_points(stack, poses, support)
-    offsets_mm = heights - heights[torch.arange(len(heights), device=stack.device), stack.centre_shots, None]
-    squares = (offsets_mm.square() @ in_head[..., None])[..., 0] * stack.trains
-    usual_mm = (squares.sum(1) / stack.trains.sum(1)).sqrt().quantile(0.9)
-    return bool((usual_mm < _CLOSE * stack.layout.thickness_mm) & is_slight(3 * poses[..., 5]))
+    places = torch.cat([heights * in_head[:, None].sqrt(), stack.decompose(poses)[1]], 2)
+    mean = (places * stack.trains[..., None]).sum(1, keepdim=True) / stack.trains.sum(1)[:, None, None]
+    return (places - mean).square().sum(2).masked_fill(~stack.trains, torch.inf).argmin(1)
 
 
-def unseen_shares(stack: Stack, index: int, heights: Tensor, placed: Tensor) -> Tensor:
-    """(shot, point, ring): the share of a shot's signal that stays unknown in the view of slice `index`.
+def unseen_shares(stack: Stack, index: int, shot: int, heights: Tensor, placed: Tensor) -> Tensor:
+    """(shot, point, ring): the share of each shot's signal that stays unknown in what `shot` saw of slice `index`.
 
     The lines of one shot are measured by that shot of this slice and of its neighbours, at other heights than the
     view's. The volume's prior tells how well such samples along the stack predict the one that is wanted.
@@ -67,7 +81,7 @@ def unseen_shares(stack: Stack, index: int, heights: Tensor, placed: Tensor) -> 
         Boolean (slice, shot): the trains whose data are in the volume.
     """
     near = slice(max(index - _NEIGHBOURS, 0), index + _NEIGHBOURS + 1)
-    offsets_mm = (heights[near] - heights[index, stack.problems[index].centre_shot]).permute(1, 2, 0)
+    offsets_mm = (heights[near] - heights[index, shot]).permute(1, 2, 0)
     along = torch.linspace(0, 1.5 / stack.layout.thickness_mm, 96, device=stack.device)
     spectra = falloff(along[:, None], along.new_tensor(RING_RADII_PER_MM), stack.layout.thickness_mm)
     spectra[0] /= 2

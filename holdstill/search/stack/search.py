@@ -1,4 +1,4 @@
-"""From a stack's whitened lines to one head, and from that to each slice as its centre shot saw it."""
+"""From a stack's whitened lines to one head, and from that to each slice as one of its shots saw it."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from holdstill.progress import Tell, tell_nobody
 from holdstill.search.fit import SliceFit
 from holdstill.search.mending import Mender
 from holdstill.search.problem import FINE_MM, MIDDLE_MM
-from holdstill.search.stack.certainty import pose_deviations, stayed_in_plane
+from holdstill.search.stack.certainty import is_calm, pose_deviations, typical_shots
 from holdstill.search.stack.gauss_newton import Level, StackLinearisation, Weighing
 from holdstill.search.stack.ladder import finer
 from holdstill.search.stack.periphery import place_periphery
@@ -25,9 +25,13 @@ _LEFT_BY_THE_VOLUME = 0.1  # the share of what the data tell of a pose that the 
 
 
 def search_stack(
-    stack: Stack, mend: Mender, reject_misfit: float, tell: Tell = tell_nobody
+    stack: Stack, mend: Mender, reject_misfit: float, tell: Tell = tell_nobody, *, always_centre: bool = False
 ) -> Callable[[int], SliceFit]:
-    """Solve the stack. The result gives each slice's fit on demand, so that only a few are held at once."""
+    """Solve the stack. The result gives each slice's fit on demand, so that only a few are held at once.
+
+    A slice is what its centre shot saw. For a calm head it is what its most typical shot saw, unless `always_centre`:
+    the fine detail is then the mean of all shots', and would not match a view at the edge of their range.
+    """
     central = torch.zeros(len(stack.problems), stack.n_shots, dtype=torch.bool, device=stack.device)
     for own, problem in zip(central, stack.problems, strict=True):
         own[problem.central_shots()] = True
@@ -36,14 +40,14 @@ def search_stack(
     tell("finding the motion", 0)
     level, head = find_start(stack, central)
     # Most patients lie still. A finer volume would then tell nothing, and each slice is finished from its own data.
-    calm = not has_periphery and stayed_in_plane(stack, head.poses, level.support)
+    calm = not has_periphery and is_calm(stack, head.poses, level.support)
     tell("refining the motion", 0.6 if calm else 0.2)
     level, head = finer(level, head, MIDDLE_MM, central, detailed=calm)
     head = _solved(level, head, 6 if calm else 12)
     head, equations = converge(level, head, _USUAL, tolerance=0.1, most_steps=4, most_iterations=25)
+    if equations.misfits.mean() > _UNSETTLED:  # the poses have stopped, and the finer maps have not
+        head, equations = converge(level, head, _USUAL, tolerance=0.1, most_steps=1, most_iterations=25)
     if not calm:
-        if equations.misfits.mean() > _UNSETTLED:  # the poses have stopped, and the finer maps have not
-            head = converge(level, head, _USUAL, tolerance=0.1, most_steps=1, most_iterations=25)[0]
         level, head = finer(level, head, FINE_MM, central, detailed=True)
         head = _solved(level, head, 8)
         head, equations = converge(level, head, _USUAL, tolerance=0.15, most_steps=2, most_iterations=15)
@@ -61,7 +65,9 @@ def search_stack(
         equations = StackLinearisation(level, _solved(level, head, 4), _USUAL, None)
         head, trust = equations.step(24), equations.trust
         del equations
-    solution = Solution(level, head, placed, trust, pose_deviations(stack, head.poses, curvatures), reject_misfit)
+    shown = typical_shots(stack, head.poses, level.support) if calm and not always_centre else stack.centre_shots
+    deviations = pose_deviations(stack, head.poses, curvatures)
+    solution = Solution(level, head, shown.tolist(), placed, trust, deviations, reject_misfit)
     tell("refining the motion" if calm else "solving the head", 1)
     return solution.fit
 

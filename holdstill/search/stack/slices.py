@@ -1,6 +1,6 @@
 """Each slice's own problem, once the stack is solved.
 
-The volume serves only for what a train saw differently from its slice's centre shot. That is taken out of the data,
+The volume serves only for what a train saw differently from the shot that is shown. That is taken out of the data,
 and what is left is a scan with motion in the plane alone.
 """
 
@@ -39,10 +39,17 @@ _DOUBT = 0.3  # the variance of what is taken out, over its energy
 
 
 class Solution:
-    """A solved stack. `placed`, `trust` and `deviations` are (slice, shot)."""
+    """A solved stack. `shown` is the shot whose view each slice takes; the tensors are (slice, shot)."""
 
     def __init__(
-        self, level: Level, head: Head, placed: Tensor, trust: Tensor, deviations: Tensor, reject_misfit: float
+        self,
+        level: Level,
+        head: Head,
+        shown: list[int],
+        placed: Tensor,
+        trust: Tensor,
+        deviations: Tensor,
+        reject_misfit: float,
     ) -> None:
         self._stack, self._head, self._volume = level.stack, head, level.prior.volume(head.coefficients)
         self._placed, self._trust, self._deviations, self._reject_misfit = placed, trust, deviations, reject_misfit
@@ -50,14 +57,14 @@ class Solution:
         self._unexplained_share = float(energies[0].clamp(min=0) / energies[1].clamp(min=1))
         self._speeds = speeds_mm_per_s(self._stack, head.poses)
         self._heights_mm, self._in_head = heights_at_points(self._stack, head.poses, level.support)
-        self._views = level.views
+        self._views, self._shown = level.views, shown
         self._clean = not self._views[0].whole and _noise_fraction(level) < _LOW_NOISE
 
     def fit(self, index: int) -> SliceFit:
-        """The least-squares image of slice `index`, as its centre shot saw it."""
+        """The least-squares image of slice `index`, as the shown shot saw it."""
         stack, problem, solved = self._stack, self._stack.problems[index], self._views[index]
-        whole, n_shots = problem.view(), problem.n_shots
-        estimate = seen_from(problem.centre_shot, solved, stack.in_plane(self._head, self._volume, index, solved))
+        whole, n_shots, shown = problem.view(), problem.n_shots, self._shown[index]
+        estimate = seen_from(shown, solved, stack.in_plane(self._head, self._volume, index, solved, shown))
         difference = self._difference(index, solved, whole)
         distrust = (1 / self._trust[index, whole.shots, None, None] - 1) * (1 + MODEL_ERROR**2 * whole.energy)
         doubt = _DOUBT * _along_readout(power(difference).mean(1, keepdim=True)) + distrust
@@ -74,7 +81,7 @@ class Solution:
             used, spoiled = tuple(sorted(used + spoiled)), ()
         sure = frozenset(shot for shot in used if self._deviations[index, shot] < SURE_DEVIATION)
         view = flat.only(used).at(known)
-        unseen = unseen_shares(stack, index, self._heights_mm, self._placed)[:n_shots]
+        unseen = unseen_shares(stack, index, shown, self._heights_mm, self._placed)[:n_shots]
         taken_out = difference[torch.isin(whole.shots, view.shots)]
         through = ThroughPlane(
             self._head.poses[index, :n_shots],
@@ -93,7 +100,7 @@ class Solution:
 
     def _surroundings(self, index: int, taken_out: Tensor, unseen: Tensor) -> Surroundings:
         stack, layout, problem, grid = self._stack, self._stack.layout, self._stack.problems[index], self._views[0].grid
-        cut, pose = (each[index, problem.centre_shot] for each in stack.decompose(self._head.poses))
+        cut, pose = (each[index, self._shown[index]] for each in stack.decompose(self._head.poses))
         cuts = cut + torch.nn.functional.pad(layout.spacing_mm * centred(3, stack.device)[:, None], (0, 2))
         images = Cuts(grid, stack.planes, cuts[None], stack.strains(self._head.poses))(self._volume)[0]
         images = warp(as_image(images), pose[None], grid.pixel_mm)
@@ -103,7 +110,7 @@ class Solution:
         return Surroundings(
             refined(images, problem.grid.matrix),
             taken_out,
-            ((heights_mm - heights_mm[problem.centre_shot]) / layout.thickness_mm).unflatten(1, POINTS),
+            ((heights_mm - heights_mm[self._shown[index]]) / layout.thickness_mm).unflatten(1, POINTS),
             unseen[..., _FINE_RING].unflatten(1, POINTS),
             self._in_head[index].view(POINTS),
             -self._trust[index, : problem.n_shots].log(),
@@ -120,11 +127,11 @@ class Solution:
         ).sum(0)
 
     def _difference(self, index: int, solved: View, whole: View) -> Tensor:
-        """(line, coil, read) of `whole`: what each line holds because its train's cut was not the centre shot's."""
+        """(line, coil, read) of `whole`: what each line holds because its train's cut was not the shown one."""
         batch = Batch(self._stack, [solved], index, self._stack.n_coils)
         operator = StackOperator(batch, self._head)
         cuts = operator.cuts(self._volume)
-        lines = operator.encode(cuts - cuts[:, self._stack.problems[index].centre_shot, None])
+        lines = operator.encode(cuts - cuts[:, self._shown[index], None])
         lines = (lines * batch.gains(self._head))[:, : whole.data.shape[1]]
         if solved.whole:
             return lines * whole.measured
@@ -134,9 +141,7 @@ class Solution:
         return difference
 
     def _distance_mm(self, index: int, shots: tuple[int, ...]) -> float:
-        offsets_mm = (
-            self._heights_mm[index, list(shots)] - self._heights_mm[index, self._stack.problems[index].centre_shot]
-        )
+        offsets_mm = self._heights_mm[index, list(shots)] - self._heights_mm[index, self._shown[index]]
         return float((offsets_mm.square() @ self._in_head[index]).max().sqrt())
 
 

@@ -34,7 +34,7 @@ def stack_examples(simulated: SimulatedStack) -> list[dict[str, Tensor]]:
     coils = [virtual_coils(data, settings.virtual_coils, device) for data in slices]
     stack_plan = plan_stack(plan, members)
     stack = Stack([Problem(*pair) for pair in zip(slices, coils, strict=True)], stack_plan.layout, in_turn)
-    fit_of = search_stack(stack, by_total_variation(settings.tv_weight), settings.reject_misfit)
+    fit_of = search_stack(stack, by_total_variation(settings.tv_weight), settings.reject_misfit, always_centre=True)
 
     energies, examples = np.square(simulated.truths).sum((1, 2)), []
     for number, key in enumerate(stack_plan.keys):
