@@ -13,9 +13,9 @@ from holdstill.search.misfit import unexplained_energies
 from holdstill.search.prior import head_support, shading
 
 # How much of each energy ends up as error in the image, from a regression that docs/results.md describes.
-_GAPS, _UNSEEN, _LEFT_OUT, _UNEXPLAINED, _UNEXPLAINED_IN_STACK, _SIGNAL = 0.46, 0.025, 0.05, 0.23, 0.32, 3e-5
+_GAPS, _UNSEEN, _LEFT_OUT, _UNEXPLAINED, _UNEXPLAINED_IN_STACK, _SIGNAL = 0.44, 0.056, 0.004, 0.14, 0.25, 7e-5
 _STILL_NOISE, _STILL_SIGNAL = 1.2, 1.6e-4  # a living head that lies still has pulsing vessels and turning eyes
-_INSIDE_TRAINS = 0.5
+_INSIDE_TRAINS = 0.2
 _NOISE_LEFT = 0.25  # the share of the noise that mending leaves
 
 
