@@ -81,9 +81,7 @@ def prepare(case: Case, seed: int, brain: Path | None, motion: Path | None, cach
         stack.scan.save(folder / "scan.h5")
         stack.still.save(folder / "still.h5")
         with replacing(folder / "truth.npz") as temporary, temporary.open("wb") as file:
-            np.savez(
-                file, truths=stack.truths, views=stack.views, lesions=stack.lesions, motion=json.dumps(stack.motion)
-            )
+            np.savez(file, views=stack.views, lesions=stack.lesions, motion=json.dumps(stack.motion))
     return folder
 
 
@@ -145,20 +143,20 @@ def _matrices(motion: Sequence[Row]) -> np.ndarray:
 def score_slices(result: holdstill.ScanResult, still: holdstill.ScanResult, folder: Path) -> list[Row]:
     """A row for each slice that cuts the head: its true errors, and its whole entry in the report."""
     with np.load(folder / "truth.npz") as stored:
-        truths, views, lesions = stored["truths"], stored["views"], stored["lesions"]
-        true_motion = json.loads(stored["motion"].item())
+        views, lesions, true_motion = stored["views"], stored["lesions"], json.loads(stored["motion"].item())
     found = result.report.get("motion") or []
     errors_mm = motion_errors_mm(found, true_motion).tolist() if found else []
-    rows, bright = [], float(np.percentile(truths, 99))
+    rows, bright = [], float(np.percentile(views, 99))
     for ours, held, entry in zip(result.slices, still.slices, result.report["slices"], strict=True):
         number = entry["slice"]
-        head = head_mask(truths[number], bright)
+        head = head_mask(np.median(views[number], axis=0), bright)
         if head.mean() < 0.02:
             continue
         images = {"result": ours.image, "arc": ours.arc_image, "still": held.arc_image}
-        nearest = max(views[number], key=lambda view: psnr_db(ours.image, view, head))
+        by_view = {name: [psnr_db(image, view, head) for view in views[number]] for name, image in images.items()}
+        nearest = views[number, np.argmax(by_view["result"])]
         rows.append(
-            {f"{name}_db": max(psnr_db(image, view, head) for view in views[number]) for name, image in images.items()}
+            {f"{name}_db": max(scores_db) for name, scores_db in by_view.items()}
             | {
                 "lesions_kept": lesion_contrast(ours.image, nearest, lesions[number], head),
                 "motion_errors_mm": [mm for mm, each in zip(errors_mm, found, strict=True) if each["slice"] == number],

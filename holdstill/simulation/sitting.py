@@ -105,7 +105,10 @@ class Sitting:
             if abs(healthy - at_rest).max() > 1e-4:
                 lesions = truth - root_sum_of_squares(kspace(healthy))
         still_lines = still[:, rows] * line_gains.astype(np.complex64)[:, None]
-        views = (root_sum_of_squares(kspace(self._at_rest(self._block, number, shot))) for shot in range(len(gains)))
+        views = (
+            truth if shot == centre else root_sum_of_squares(kspace(self._at_rest(self._block, number, shot)))
+            for shot in range(len(gains))
+        )
         extras = still if with_kspace else None, np.array(list(views)) if with_views else None
         return CleanSlice(np.concatenate(lines, axis=1), still_lines, truth, lesions, *extras)
 
