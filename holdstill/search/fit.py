@@ -86,7 +86,7 @@ class ThroughPlane:
     surroundings
         None for a calm head: its trains all saw the slice itself, so the neighbours have nothing to add.
     clean
-        Whether the head is calm and the noise so low that mending would gain next to nothing.
+        Whether the head is calm, no shot is left out, and the noise is so low that mending would gain next to nothing.
     """
 
     poses: Tensor

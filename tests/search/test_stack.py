@@ -30,7 +30,7 @@ from holdstill.simulation.trace import Trace
 from holdstill.workers import Workers
 from holdstill_gadgets.wire import Wire
 from tests.gadgets.peers import pixels, serving, stream, talk
-from tests.scans import SMALL, Editable, relative_error
+from tests.scans import SMALL, Editable, relative_error, to_image, to_kspace
 
 AXIAL, FEW = Layout(6, tr_s=3.0), Layout(3, tr_s=3.0)
 NOD = (0.5, -1.0, 1.5, 3.0, -1.0, 1.5)
@@ -154,6 +154,18 @@ def test_a_calm_stack_is_mended_whole_if_it_is_noisy_and_else_not_at_all(monkeyp
     monkeypatch.setattr(Corrector, "_mender", lambda *_: lambda seen: contexts.append(seen.context) or seen.image)
     result = correct(editable(FEW, (0.0,) * 6, replace(SMALL, noise_fraction=noise_fraction)))
     assert ([each.search for each in result.slices], contexts) == (["stack"] * 3, [None] * n_mended)
+
+
+def test_the_gap_that_a_spoiled_shot_leaves_in_a_calm_slice_is_filled():
+    """One train saw a few columns darker, as it would after the eyes had turned."""
+    arguments = AXIAL, (0.0,) * 6, Protocol(Grid((96, 96), (208.0, 208.0)), 12, 2, 16, 6, "interleaved", 0.001)
+    raw, truth = editable(*arguments), simulated(*arguments).truths[2]
+    for index in raw.lines[(raw.idx["slice"][raw.lines] == 2) & (raw.idx["segment"][raw.lines] == 5)]:
+        places = np.linspace(-1, 1, raw.samples[index].shape[1])
+        raw.samples[index] = to_kspace(to_image(raw.samples[index]) * np.where(abs(places - 0.2) < 0.06, 0.2, 1))
+    result = correct(raw).slices[2]
+    assert (result.status, [shot.used for shot in result.shots]) == ("corrected", [True] * 5 + [False])
+    assert relative_error(result.image, truth) < 0.75 * relative_error(result.arc_image, truth)
 
 
 @pytest.mark.parametrize(("shift_mm", "calm"), [(0.3, True), (1.0, False)])

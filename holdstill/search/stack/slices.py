@@ -33,6 +33,7 @@ from holdstill.search.stack.problem import Batch, Head, StackOperator
 
 _FINE_RING = RING_RADII_PER_MM.index(0.17)
 _N_ITERATIONS, _N_AFTER_VOLUME = 5, 2  # a volume at full size is nearly the answer
+_N_ACROSS_GAPS = 16  # without such a volume, the rows of a shot that was left out are slow to fill
 _LOW_NOISE = 0.02
 _ECHO_S = 0.01  # a usual spacing of the echoes
 _DOUBT = 0.3  # the variance of what is taken out, over its energy
@@ -92,10 +93,11 @@ class Solution:
             self._unexplained_share,
             float(self._speeds[index, :n_shots].median()) * _ECHO_S * len(whole.offsets) / n_shots / 12**0.5,
             self._surroundings(index, taken_out, unseen) if solved.whole else None,
-            self._clean,
+            self._clean and not spoiled,
         )
-        if not fitted or spoiled:
-            fitted = fit_image(view, known, _N_ITERATIONS if spoiled else _N_AFTER_VOLUME)
+        if spoiled:
+            fitted = fit_image(view, known, _N_ITERATIONS if solved.whole else _N_ACROSS_GAPS)
+        fitted = fitted or fit_image(view, known, _N_AFTER_VOLUME)
         return SliceFit(problem, view, *fitted, Record(tuple(misfits), used, spoiled, sure), through)
 
     def _surroundings(self, index: int, taken_out: Tensor, unseen: Tensor) -> Surroundings:
