@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
+from holdstill import correct_file
 from holdstill.raw.header import Header
 from holdstill_gadgets.wire import Kind
 from tests.gadgets.peers import pixels, serving, talk
@@ -55,8 +56,15 @@ def replay_recordings(shared: Path) -> list[str]:
     return faults
 
 
+def search_real_stack(shared: Path) -> list[str]:
+    """The referee would be content with the slices' own search, to which a fault in the stack's falls back."""
+    slices = correct_file(shared / "data" / "scanner" / "lumina_tse.h5").slices
+    found = {(each.search, each.status) for each in slices}
+    return [] if found == {("stack", "still")} else [f"the real TSE stack gives {found}"]
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     with ThreadPoolExecutor(2) as pool:
         failures = [line for lines in pool.map(lambda run: run_suite(*run), commands(folder).items()) for line in lines]
-    sys.exit("\n".join(failures + replay_recordings(folder)) or 0)
+    sys.exit("\n".join(failures + replay_recordings(folder) + search_real_stack(folder)) or 0)

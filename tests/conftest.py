@@ -16,6 +16,14 @@ def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "ignore:'[a-zA-Z]+' (argument is )?deprecated::(matplotlib|pyparsing)")
 
 
+@pytest.fixture(autouse=True)
+def no_hidden_fault(request, caplog):
+    """The chain goes on after a fault, so a test could pass on what it falls back to."""
+    yield
+    faults = [each.exc_info[1] for each in caplog.get_records("call") if each.name == "holdstill.chain"]
+    assert request.node.get_closest_marker("faulty") or not faults
+
+
 @pytest.fixture
 def raw():
     """Two slices of a moving head."""

@@ -11,7 +11,7 @@ from holdstill.data import ScanResult, SliceResult, Status, TrainPose
 from holdstill.export.verdict import farthest_mm, make_verdict
 from holdstill.raw.geometry import locate
 from holdstill.raw.plan import ScanPlan
-from holdstill.raw.stacks import group_images
+from holdstill.raw.stacks import assumed_thickness_mm, group_images
 from holdstill.raw.summary import describe_image, describe_protocol
 from holdstill.settings import Settings
 
@@ -84,9 +84,15 @@ def _notes_on_the_search(plan: ScanPlan, results: Sequence[SliceResult], setting
     searches, notes = [result.search for result in results], []
     if "stack" in searches and plan.times_s is None:
         notes.append("there are no usable time stamps, so the order of arrival was taken for the order in time")
+    stacks = [group for group in group_images(plan) if sum(searches[index] is not None for index in group) > 1]
+    assumed_mm = (assumed_thickness_mm(plan, group) for group in stacks if "stack" in searches)
+    if thickness_mm := next(filter(None, assumed_mm), None):
+        notes.append(f"the header's slice thickness is a slab's, so the search took the spacing, {thickness_mm:.3g} mm")
     if "plane" in searches:
         if settings.method == "paper" or settings.slice_by_slice:
             cause = "as the settings ask"
+        elif any(searches[index] == "plane" for group in stacks for index in group):
+            cause = "as the search of the stack failed"
         elif not locate(plan, plan.images[searches.index("plane")]).known:
             cause = "as their positions are unknown" if len(searches) > 1 else "as its position is unknown"
         else:

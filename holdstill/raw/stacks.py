@@ -20,6 +20,7 @@ FAR_APART_MM = 25.0  # slices further apart than this tell nothing about each ot
 _SAME_PLACE_MM = 0.2
 _PARALLEL = 2e-3  # of a unit vector
 _USUAL_TR_S = 4.0
+_MOST_OVERLAP = 3.0  # slices in one thickness; beyond that the header gives the whole slab, as Pulseq sequences do
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +104,13 @@ def _stacked(first: Geometry, other: Geometry) -> bool:
     return first.known and other.known and not (turned or aside)
 
 
+def assumed_thickness_mm(plan: ScanPlan, members: Sequence[int]) -> float | None:
+    """The spacing of a group's two or more slices, if the header's thickness cannot be theirs."""
+    centres = [locate(plan, plan.images[index]).centre for index in members]
+    spacing_mm = float(np.median(np.linalg.norm(np.diff(centres, axis=0), axis=1)))
+    return spacing_mm if plan.images[members[0]].encoding.thickness_mm > _MOST_OVERLAP * spacing_mm else None
+
+
 def plan_stack(plan: ScanPlan, members: Sequence[int]) -> StackPlan:
     """Lay out two or more images of one group, in its order. Their shots must be known."""
     images = [plan.images[index] for index in members]
@@ -120,7 +128,8 @@ def plan_stack(plan: ScanPlan, members: Sequence[int]) -> StackPlan:
         readouts = max(float(np.median(np.concatenate([abs(np.diff(each)) for each in times]))), 1)
         times = [each * (repetition_s if 0.1 < repetition_s < 30 else _USUAL_TR_S) / readouts for each in times]
     heights_mm = (centres - centres.mean(0)) @ axes[2]
-    thickness_mm = float(np.clip(images[0].encoding.thickness_mm, 1, 2 * FAR_APART_MM))
+    thickness_mm = assumed_thickness_mm(plan, members) or images[0].encoding.thickness_mm
+    thickness_mm = float(np.clip(thickness_mm, 1, 2 * FAR_APART_MM))
     layout = StackLayout(heights_mm, thickness_mm, tuple(times))
     middle = centres.mean(0) - np.mean([locate(plan, image).centre for image in plan.images], axis=0)
     keys = tuple(image.key for image in images)

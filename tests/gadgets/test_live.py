@@ -173,6 +173,7 @@ def test_settings_in_the_header_and_a_scan_cut_short(port):
     ) == (True, True)
 
 
+@pytest.mark.faulty
 def test_a_fault_in_one_slice_gives_its_arc_image(raw, monkeypatch):
     real, faults = Corrector.correct, iter([RuntimeError("<boom>")])
 

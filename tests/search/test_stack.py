@@ -239,6 +239,20 @@ def test_without_positions_the_slices_are_corrected_in_the_plane():
     assert "as their positions are unknown" in result.report["notes"][-1]
 
 
+@pytest.mark.parametrize(
+    ("spacing_mm", "stated_mm", "taken_mm"), [(5, 200, 5), (5, 15, 15), (20, 50, 50), (0.5, 4, 1), (5, 0, 1)]
+)
+def test_two_slices_are_one_head_whatever_thickness_the_header_states(spacing_mm, stated_mm, taken_mm):
+    raw = editable(Layout(2, tr_s=3.0), (0.0,) * 6)
+    raw.heads["position"] = np.outer(raw.idx["slice"], (0, 0, spacing_mm))
+    raw.replace(r"<z>[0-9.]+</z></fieldOfView_mm>", f"<z>{stated_mm}</z></fieldOfView_mm>", count=0)
+    assert plan_stack(raw.plan(), group_images(raw.plan())[0]).layout.thickness_mm == pytest.approx(taken_mm)
+    result = correct(raw)
+    assert [each.search for each in result.slices] == ["stack"] * 2
+    assert any("a slab's" in note for note in result.report["notes"]) == (taken_mm < stated_mm)
+
+
+@pytest.mark.faulty
 def test_a_fault_in_the_stack_falls_back_to_the_slices_and_then_to_arc(monkeypatch, tmp_path):
     real, faults = method.search_plane, iter([RuntimeError("second")])
 
@@ -253,7 +267,9 @@ def test_a_fault_in_the_stack_falls_back_to_the_slices_and_then_to_arc(monkeypat
     monkeypatch.setattr(method, "search_stack", stack_fault)
     monkeypatch.setattr(method, "search_plane", failing_once)
     source = editable(FEW, (2.0, 1.0, 0.0, 0.0, 0.0, 3.0), SMALL, (2.5, 2.8)).save(tmp_path / "raw.h5")
-    slices = holdstill.correct_file(source, Settings(workers=1)).slices
+    result = holdstill.correct_file(source, Settings(workers=1))
+    slices, notes = result.slices, result.report["notes"]
+    assert "2 of 3 slices were corrected in the plane only, as the search of the stack failed" in notes
     assert sorted(each.status for each in slices) == ["corrected", "corrected", "uncorrected"]
     assert all("in its plane only" in each.reason and "RuntimeError: first" in each.reason for each in slices)
 

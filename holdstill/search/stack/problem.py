@@ -79,7 +79,8 @@ class Stack:
         plane_mm = max(
             layout.thickness_mm / 2, min(layout.spacing_mm / 2, 0.65 * layout.thickness_mm), layout.spacing_mm / 4
         )
-        count = next_fast_len(math.ceil((np.ptp(layout.heights_mm) + 2 * _MARGIN_MM) / plane_mm), real=True)
+        margin_mm = max(_MARGIN_MM, 2 * plane_mm)  # a cut's spline needs a plane on either side
+        count = next_fast_len(math.ceil((np.ptp(layout.heights_mm) + 2 * margin_mm) / plane_mm), real=True)
         self.planes = Planes(float(layout.heights_mm[[0, -1]].mean()) - (count - 1) / 2 * plane_mm, plane_mm, count)
 
         times_s = np.concatenate(layout.times_s)
