@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+import unicodedata
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,8 @@ class Site(BaseModel):
     @field_validator("*")
     @classmethod
     def _refuse_invisible_characters(cls, text: str | None) -> str | None:
+        # Text that is pasted from a web page brings its no-break spaces.
+        text = text and "".join(" " if unicodedata.category(each) == "Zs" else each for each in text)
         if hidden := [each for each in text or "" if not each.isprintable()]:
             raise ValueError(f"it holds a line break or an invisible character, U+{ord(hidden[0]):04X}")
         return text

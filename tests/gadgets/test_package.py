@@ -268,8 +268,8 @@ def test_the_manual_holds_a_sites_text_as_it_is_and_on_the_page(package, tmp_pat
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_sites_file_may_come_from_windows(encoding, package, tmp_path):
-    assert package('{"made_in": "Österreich"}'.encode(encoding))[0] == 0
-    assert json.dumps("Österreich") in (tmp_path / "out" / "label.json").read_text()
+    assert package('{"made_in": "Wien,\u00a0Österreich"}'.encode(encoding))[0] == 0
+    assert json.dumps("Wien, Österreich") in (tmp_path / "out" / "label.json").read_text()
 
 
 @pytest.mark.parametrize(
