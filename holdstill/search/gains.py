@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from holdstill.data import SliceData, places_in_train
 
 FROZEN = 1e8  # a precision that holds a term at zero
 _SMOOTH_ROWS = 7.0
+_WIDE_LINES = 4  # in a band of k-space that one echo owns
 _MOST_ECHOES = 64  # a longer train shares each term among neighbouring echoes
 
 
@@ -65,6 +67,8 @@ class GainModel:
         by_echo, by_train = _indicators(echoes // (echoes.max() // _MOST_ECHOES + 1)), _indicators(shots)
         odd, along_train = echoes[:, None] % 2, echoes[:, None] / (echoes.max() + 1)
         by_row, smooth = np.argsort(offsets), (along_train - sizes(along_train))[:, 0]
+        # The steps between narrow bands add up to a smooth phase, which would shift and blur the image unseen.
+        narrow = max(len(list(band)) for _, band in groupby(echoes[by_row])) < _WIDE_LINES
         rows = np.arange(data.grid.matrix[0]) - data.grid.matrix[0] // 2
         tilt = np.subtract(*(np.interp(side * rows, offsets[by_row], smooth[by_row]) for side in (1, -1))) / 2
         low_gain = [] if data.low_gain is None else [_Family(unit * data.low_gain[:, None], 0.03) for unit in (1, 1j)]
@@ -76,7 +80,7 @@ class GainModel:
             _Family(sizes(odd), 0.01),
             _Family(sizes(by_echo), 0.012),
             _Family(phases(odd), 0.3),
-            _Family(phases(by_echo), 0.002, 0.25),
+            _Family(phases(sizes(by_echo) if narrow else by_echo), 0.002, 0.25),
             *low_gain,
             _Family(sizes(by_train), 0.001, 0.03),
             _Family(phases(by_train), 0.003, 0.25),

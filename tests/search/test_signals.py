@@ -8,6 +8,7 @@ import pytest
 from holdstill.data import Grid, SliceData, places_in_train, poses_of
 from holdstill.simulation.anatomy import Plane, phantom_plane
 from holdstill.simulation.motion import draw_poses
+from holdstill.simulation.protocol import Protocol
 from holdstill.simulation.scanner import Scanner
 from tests.scans import SMALL, relative_error, to_kspace
 from tests.search.test_correction import MEDIUM, correct, scan
@@ -77,3 +78,12 @@ def test_the_noisy_top_of_the_head_is_no_worse_than_arc(height):
     scanned = scanner.scan(phantom_plane(rng, height), draw_poses("walk", protocol, rng, 1.5), rng)
     result = correct(scanned.data)
     assert relative_error(result.image, scanned.truth) < 1.03 * relative_error(result.arc_image, scanned.truth)
+
+
+def test_the_phases_of_long_trains_do_not_shift_the_image():
+    protocol = Protocol(Grid((160, 160), (230.0, 230.0)), 16, 2, 24, 2, "interleaved", 0.005, 0.5)
+    rng = np.random.default_rng(0)
+    plane = phantom_plane(rng)
+    scanned = Scanner(protocol, rng).scan(plane, np.array([[7.3, 2.6, 3.4], [0, 0, 0]]), rng)
+    result = correct(scanned.data)
+    assert (result.status, relative_error(result.image, scanned.truth) < 0.05) == ("corrected", True)
