@@ -13,6 +13,7 @@ from holdstill.search.problem import MIDDLE_MM, Estimate, View
 COARSE_ERROR = 0.06
 FINE_ERROR = 0.15
 _BRIGHT_CENTRE_PER_MM = 0.015
+_USUAL_COLUMNS = 7 / 8  # the rest of a readout has room for the eyes and a few vessels
 
 
 def shot_misfits(view: View, residual: Tensor, model_error: float) -> Tensor:
@@ -33,6 +34,14 @@ def fine_misfits(view: View, estimate: Estimate) -> list[float]:
     """`shot_misfits` for the whole of k-space."""
     view = view.within_grid(estimate)
     return shot_misfits(view, view.residual(estimate), FINE_ERROR).tolist()
+
+
+def without_worst_columns(view: View, residual: Tensor) -> Tensor:
+    """`residual` as it would be if the few read positions that fit worst were like the others."""
+    weighted = residual * (1 + COARSE_ERROR**2 * view.energy).rsqrt()
+    energies = power(torch.fft.ifft(weighted)).sum((0, 1))
+    kept = energies <= energies.quantile(_USUAL_COLUMNS)
+    return torch.fft.fft(torch.fft.ifft(residual) * kept) * view.measured / _USUAL_COLUMNS**0.5
 
 
 def unexplained_energies(view: View, residual: Tensor) -> Tensor:

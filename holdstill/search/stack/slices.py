@@ -18,8 +18,8 @@ from holdstill.physics.fourier import centred, power, refined, resize
 from holdstill.physics.warp import warp
 from holdstill.search.fit import Record, SliceFit, Surroundings, ThroughPlane
 from holdstill.search.joint import fit_image, on_view, seen_from
-from holdstill.search.judge import SURE_DEVIATION
-from holdstill.search.misfit import COARSE_ERROR, FINE_ERROR, shot_misfits, unexplained_energies
+from holdstill.search.judge import SURE_DEVIATION, SUSPECT_MISFIT
+from holdstill.search.misfit import COARSE_ERROR, FINE_ERROR, shot_misfits, unexplained_energies, without_worst_columns
 from holdstill.search.problem import MIDDLE_MM, MODEL_ERROR, View
 from holdstill.search.stack.certainty import (
     POINTS,
@@ -75,7 +75,7 @@ class Solution:
         flat = flat.at(known)
         # A coarse volume lacks the fine detail that the misfits need.
         fitted = None if solved.whole else fit_image(flat, replace(known, image=estimate.image), _N_ITERATIONS)
-        misfits = _misfits(flat, flat.residual(fitted[0] if fitted else known))
+        misfits = _lenient_misfits(flat, flat.residual(fitted[0] if fitted else known), self._reject_misfit)
         spoiled = tuple(shot for shot in range(n_shots) if placed[shot] and misfits[shot] > self._reject_misfit)
         used = tuple(shot for shot in range(n_shots) if placed[shot] and shot not in spoiled)
         if not used or problem.centre_shot in spoiled:  # the judge will object, and needs a fit to say why
@@ -159,6 +159,18 @@ def _unseen_energy(shares: Tensor, view: View) -> float:
     rings = torch.bucketize(radii, radii.new_tensor(RING_RADII_PER_MM).unfold(0, 2, 1).mean(1))
     signal = (view.energy * view.measured * view.row_shares())[:, 0] * view.data.shape[1]
     return float((shares[view.shots].gather(1, rings) * signal).sum())
+
+
+def _lenient_misfits(view: View, residual: Tensor, reject_misfit: float) -> list[float]:
+    """`_misfits`, in which a shot is forgiven a slight excess that lies in a few columns.
+
+    A pulsing vessel or a turning eye leaves that in a still scan too. Without the shot the whole slice is noisier.
+    """
+    misfits = _misfits(view, residual)
+    if max(misfits) <= reject_misfit:
+        return misfits
+    pairs = zip(misfits, _misfits(view, without_worst_columns(view, residual)), strict=True)
+    return [rest if reject_misfit < own < 2 * reject_misfit and rest < SUSPECT_MISFIT else own for own, rest in pairs]
 
 
 def _misfits(view: View, residual: Tensor) -> list[float]:
