@@ -80,10 +80,15 @@ def test_the_noisy_top_of_the_head_is_no_worse_than_arc(height):
     assert relative_error(result.image, scanned.truth) < 1.03 * relative_error(result.arc_image, scanned.truth)
 
 
-def test_the_phases_of_long_trains_do_not_shift_the_image():
-    protocol = Protocol(Grid((160, 160), (230.0, 230.0)), 16, 2, 24, 2, "interleaved", 0.005, 0.5)
+@pytest.mark.parametrize(("n_shots", "turning"), [(2, None), (8, 4)])
+def test_the_echoes_phases_do_not_run_away_and_shift_the_image(n_shots, turning):
+    """They could with long trains, and while a shot in which the head turned was still in the fit."""
+    protocol = Protocol(Grid((160, 160), (230.0, 230.0)), 16, 2, 24, n_shots, "interleaved", 0.005, 0.5)
     rng = np.random.default_rng(0)
-    plane = phantom_plane(rng)
-    scanned = Scanner(protocol, rng).scan(plane, np.array([[7.3, 2.6, 3.4], [0, 0, 0]]), rng)
+    plane, scanner = phantom_plane(rng), Scanner(protocol, rng)
+    poses = np.outer(np.arange(n_shots) == 0, [7.3, 2.6, 3.4])
+    scanned = scanner.scan(plane, poses, rng)
+    late = (scanned.data.shots == turning) & (scanned.data.rows > 80)
+    scanned.data.lines[:, late] = scanner.scan(plane, poses + 3, rng).data.lines[:, late]
     result = correct(scanned.data)
-    assert (result.status, relative_error(result.image, scanned.truth) < 0.05) == ("corrected", True)
+    assert (result.status, relative_error(result.image, scanned.truth) < 0.033) == ("corrected", True)

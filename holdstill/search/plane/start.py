@@ -81,7 +81,9 @@ def _without_the_worst(problem: Problem, start: Start, reject_misfit: float) -> 
     while trimmed.worst > SUSPECT_MISFIT and (room := len(trimmed.shots) - max((len(start.shots) + 1) // 2, 2)) > 0:
         ranked = sorted(trimmed.shots, key=lambda shot: -trimmed.misfits[shot])
         worst = [shot for shot in ranked if trimmed.misfits[shot] > 0.8 * trimmed.worst][:room]
-        trimmed = _settle(problem, trimmed.estimate, [shot for shot in trimmed.shots if shot not in worst])
+        # It drags the gains too, and their smooth part, which shifts the image, would never come back by itself.
+        without_gains = replace(trimmed.estimate, gain_terms=torch.zeros_like(trimmed.estimate.gain_terms))
+        trimmed = _settle(problem, without_gains, [shot for shot in trimmed.shots if shot not in worst])
     dropped = [shot for shot in start.shots if shot not in trimmed.shots]
     if not dropped:
         return start
