@@ -14,6 +14,8 @@ from holdstill.search.misfit import coarse_misfits
 from holdstill.search.problem import COARSE_MM, MIDDLE_MM, Estimate, Problem
 
 _THOROUGH = 40  # iterations
+_HARMLESS_RAD = 0.05
+_AS_GOOD = 1.05  # a ratio of misfits
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,7 @@ def find_start(problem: Problem, reject_misfit: float) -> Start:
         best = min(best, _descend(problem, shots, (16.0, 11.0, COARSE_MM)), key=lambda start: start.worst)
     if best.worst > min(SUSPECT_MISFIT, reject_misfit):
         best = _without_the_worst(problem, best, reject_misfit)
-    return best
+    return _with_fresh_gains(problem, best)
 
 
 def inherit(estimate: Estimate, known: Sequence[int]) -> Estimate:
@@ -75,15 +77,25 @@ def _settle(problem: Problem, estimate: Estimate, shots: list[int]) -> Start:
     return Start(seen_from(problem.centre_shot, view, estimate), shots, [], coarse_misfits(whole, estimate))
 
 
+def _with_fresh_gains(problem: Problem, start: Start) -> Start:
+    """Large phases are fitted again from zero, now that the poses are known.
+
+    Wrong poses and bad shots drag them. Their smooth part shifts and blurs the image, and never comes back by itself.
+    """
+    estimate = start.estimate
+    if problem.view(MIDDLE_MM).only(start.shots).gains(estimate).angle().abs().max() < _HARMLESS_RAD:
+        return start
+    fresh = _settle(problem, replace(estimate, gain_terms=torch.zeros_like(estimate.gain_terms)), start.shots)
+    return replace(fresh, spoiled=start.spoiled) if fresh.worst < _AS_GOOD * start.worst else start
+
+
 def _without_the_worst(problem: Problem, start: Start, reject_misfit: float) -> Start:
     """Fit the better shots alone, since a bad one drags all poses off; then look for the others afresh."""
     view, trimmed = problem.view(MIDDLE_MM), start
     while trimmed.worst > SUSPECT_MISFIT and (room := len(trimmed.shots) - max((len(start.shots) + 1) // 2, 2)) > 0:
         ranked = sorted(trimmed.shots, key=lambda shot: -trimmed.misfits[shot])
         worst = [shot for shot in ranked if trimmed.misfits[shot] > 0.8 * trimmed.worst][:room]
-        # It drags the gains too, and their smooth part, which shifts the image, would never come back by itself.
-        without_gains = replace(trimmed.estimate, gain_terms=torch.zeros_like(trimmed.estimate.gain_terms))
-        trimmed = _settle(problem, without_gains, [shot for shot in trimmed.shots if shot not in worst])
+        trimmed = _settle(problem, trimmed.estimate, [shot for shot in trimmed.shots if shot not in worst])
     dropped = [shot for shot in start.shots if shot not in trimmed.shots]
     if not dropped:
         return start
