@@ -82,12 +82,12 @@ def _notes_on_the_shots(plan: ScanPlan) -> list[str]:
 
 def _notes_on_the_search(plan: ScanPlan, results: Sequence[SliceResult], settings: Settings) -> list[str]:
     searches, notes = [result.search for result in results], []
-    if "stack" in searches and plan.times_s is None:
-        notes.append("there are no usable time stamps, so the order of arrival was taken for the order in time")
     stacks = [group for group in group_images(plan) if sum(searches[index] is not None for index in group) > 1]
-    assumed_mm = (assumed_thickness_mm(plan, group) for group in stacks if "stack" in searches)
-    if thickness_mm := next(filter(None, assumed_mm), None):
-        notes.append(f"the header's slice thickness is a slab's, so the search took the spacing, {thickness_mm:.3g} mm")
+    if "stack" in searches:
+        if plan.times_s is None:
+            notes.append("there are no usable time stamps, so the order of arrival was taken for the order in time")
+        if taken_mm := next(filter(None, (assumed_thickness_mm(plan, group) for group in stacks)), None):
+            notes.append(f"the header's slice thickness is a slab's, so the search took the spacing, {taken_mm:.3g} mm")
     if "plane" in searches:
         if settings.method == "paper" or settings.slice_by_slice:
             cause = "as the settings ask"

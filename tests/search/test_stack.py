@@ -156,17 +156,13 @@ def test_a_calm_stack_is_mended_whole_if_it_is_noisy_and_else_not_at_all(monkeyp
     assert ([each.search for each in result.slices], contexts) == (["stack"] * 3, [None] * n_mended)
 
 
-@pytest.mark.parametrize(
-    ("half_width", "gain", "used", "most_ratio"), [(0.06, 0.1, True, 1.0), (0.06, -0.6, False, 0.62)]
-)
-def test_a_shot_of_a_calm_slice_is_kept_if_few_columns_are_spoiled_and_else_filled_in(
-    half_width, gain, used, most_ratio
-):
+@pytest.mark.parametrize(("gain", "used", "most_ratio"), [(0.1, True, 1.0), (-0.6, False, 0.62)])
+def test_a_shot_of_a_calm_slice_is_kept_if_slightly_spoiled_and_else_filled_in(gain, used, most_ratio):
     """One train saw some columns darker, as it would after the eyes had turned."""
     arguments = AXIAL, (0.0,) * 6, Protocol(Grid((96, 96), (208.0, 208.0)), 12, 2, 16, 6, "interleaved", 0.001)
     raw, truth = editable(*arguments), simulated(*arguments).truths[2]
     for index in raw.lines[(raw.idx["slice"][raw.lines] == 2) & (raw.idx["segment"][raw.lines] == 5)]:
-        spoiled = abs(np.linspace(-1, 1, raw.samples[index].shape[1]) - 0.2) < half_width
+        spoiled = abs(np.linspace(-1, 1, raw.samples[index].shape[1]) - 0.2) < 0.06
         raw.samples[index] = to_kspace(to_image(raw.samples[index]) * np.where(spoiled, gain, 1))
     result = correct(raw).slices[2]
     assert (result.status != "rejected", [shot.used for shot in result.shots]) == (True, [True] * 5 + [used])
