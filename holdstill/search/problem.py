@@ -242,6 +242,10 @@ class Problem:
         )
         return [shot for shot, count in enumerate(counts) if shot in central or 0 < max(counts) <= 2 * count]
 
+    def energy_at(self, radius_per_mm: float) -> float:
+        """The usual signal energy of all coils together, at this distance from the centre of k-space."""
+        return float(self._energy(torch.full((1,), radius_per_mm)))
+
     def on_raw_scale(self, estimate: Estimate) -> Tensor:
         """Complex k-space (phase, read) of the image, with the shading of the file's own coils, over `unit`."""
         maps = torch.tensordot(estimate.maps, self._unmixing.T, 1)

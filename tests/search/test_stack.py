@@ -22,7 +22,9 @@ from holdstill.data import Grid, poses_of
 from holdstill.raw.assembly import assemble
 from holdstill.raw.plan import plan_scan
 from holdstill.raw.stacks import group_images, plan_stack
-from holdstill.search.stack.problem import in_turn
+from holdstill.search.stack import search
+from holdstill.search.stack.ladder import begin
+from holdstill.search.stack.problem import Stack, in_turn
 from holdstill.simulation.layout import Layout
 from holdstill.simulation.protocol import Protocol
 from holdstill.simulation.stack import simulate_stack
@@ -49,6 +51,14 @@ def editable(*arguments):
 
 def correct(raw, **settings):
     return correct_plan(raw.plan(**settings), Settings(**settings))
+
+
+def stack_of(raw):
+    plan, settings = raw.plan(), Settings()
+    members = group_images(plan)[0]
+    slices = [method.arc(assemble(plan, plan.images[index])[0], settings) for index in members]
+    problems = [each.problem(settings, torch.device("cpu")) for each in slices]
+    return Stack(problems, plan_stack(plan, members).layout, in_turn)
 
 
 def motion_error_mm(found, true):
@@ -116,6 +126,28 @@ def test_the_stack_beats_its_slices_alone_and_says_which_it_did():
     assert errors(together, simulated()).mean() < 0.85 * errors(alone, simulated()).mean()
     assert (len(together.motion), alone.motion, "motion" in alone.report) == (24, (), False)
     assert "6 of 6 slices were corrected in the plane only, as the settings ask" in alone.report["notes"]
+
+
+FINE = replace(SMALL, grid=Grid((192, 192), (216.0, 216.0)), n_coils=4)
+
+
+@pytest.mark.parametrize(
+    ("pose", "noise_fraction", "shortened"),
+    [(NOD, 0.02, True), (NOD, 0.0002, False), ((9.0, 0, 0, 0, 0, 0), 0.02, False)],
+)
+def test_the_finest_detail_waits_only_when_it_is_weak_and_the_motion_modest(pose, noise_fraction, shortened):
+    stack = stack_of(editable(Layout(2, tr_s=3.0), NOD, replace(FINE, noise_fraction=noise_fraction)))
+    level, head = begin(stack, 16.0, 4, stack.trains)
+    head.poses[:, 2:] = torch.tensor(pose)
+    assert search._sufficient_mm(level, head) == (pytest.approx(1.7 * 216 / 192) if shortened else None)
+
+
+def test_the_shortened_solve_is_nearly_as_good_as_the_full_one(monkeypatch):
+    arguments = FEW, NOD, replace(FINE, noise_fraction=0.02)
+    shortened = correct(editable(*arguments))
+    monkeypatch.setattr(search, "_FAR", 0.0)
+    ratios = errors(shortened, simulated(*arguments)) / errors(correct(editable(*arguments)), simulated(*arguments))
+    assert 0 < abs(ratios - 1).max() < 0.05
 
 
 def test_oblique_coronal_in_two_concatenations_without_stamps_and_with_a_damaged_slice():

@@ -79,6 +79,8 @@ class StackLinearisation:
         With a prior on the motion the step is joint; without, only the volume is solved for.
     gains
         Whether a joint step may change the gains.
+    trust
+        As the attribute, if it is already known.
 
     Attributes
     ----------
@@ -89,7 +91,14 @@ class StackLinearisation:
     """
 
     def __init__(
-        self, level: Level, head: Head, weighing: Weighing, motion: MotionPrior | None, *, gains: bool = True
+        self,
+        level: Level,
+        head: Head,
+        weighing: Weighing,
+        motion: MotionPrior | None,
+        *,
+        gains: bool = True,
+        trust: Tensor | None = None,
     ) -> None:
         self._level, self._head, self._motion, self._stack, self._fit_gains = level, head, motion, level.stack, gains
         self.volume, joint = level.prior.volume(head.coefficients), motion is not None
@@ -103,7 +112,9 @@ class StackLinearisation:
             noise = (torch.stack([part.unexplained() for part in self._parts]).sum() / n_samples).clamp(min=1)
         self.misfits = torch.cat([part.misfits(noise, weighing.model_error) for part in self._parts])
         usual = torch.where(self.misfits > 0, self.misfits, torch.nan).nanmedian().clamp(min=1)
-        self.trust = (usual / self.misfits).clamp(max=1) if weighing.robust else torch.ones_like(self.misfits)
+        if trust is None:
+            trust = (usual / self.misfits).clamp(max=1) if weighing.robust else torch.ones_like(self.misfits)
+        self.trust = trust
         for part in self._parts:
             part.weigh(noise, weighing.model_error, self.trust)
         self._current = [

@@ -230,6 +230,8 @@ def batch_size(stack: Stack, grid: Grid) -> int:
     pixels = stack.n_shots * math.prod(grid.matrix)
     if stack.device.type == "cuda":
         return max(spare_bytes(stack.device) // (_WORKING_BYTES * pixels), 1)
+    if pixels * len(stack.problems) <= _BATCH_PIXELS:  # parts so small would only wait for Python's lock
+        return len(stack.problems)
     return min(max(_BATCH_PIXELS // pixels, 1), _MOST_BATCHED)
 
 

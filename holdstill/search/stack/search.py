@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from holdstill.progress import Tell, tell_nobody
 from holdstill.search.fit import SliceFit
@@ -17,10 +20,12 @@ from holdstill.search.stack.ladder import finer
 from holdstill.search.stack.periphery import place_periphery
 from holdstill.search.stack.problem import Head, Stack
 from holdstill.search.stack.slices import Solution
-from holdstill.search.stack.start import converge, find_start
+from holdstill.search.stack.start import converge, extent, find_start
 
 _USUAL = Weighing(0.03)
 _UNSETTLED = 2.0
+_NEARLY_FULL = 1.7  # times the pixel size: five eighths of the matrix, with its margin
+_FAR, _STRONG = 3.0, 250.0  # mm and deg; and a sample's energy in all coils, over one coil's noise
 _LEFT_BY_THE_VOLUME = 0.1  # the share of what the data tell of a pose that the volume cannot absorb
 
 
@@ -61,15 +66,38 @@ def search_stack(
         curvatures = curvatures + peripheral
     if not calm:
         tell("solving the head", 0.7 if has_periphery else 0.55)
-        level, head = finer(level, head, None, placed)
-        equations = StackLinearisation(level, _solved(level, head, 4), _USUAL, None)
-        head, trust = equations.step(24), equations.trust
-        del equations
+        level, head, trust = _at_full_size(level, head, placed)
     shown = typical_shots(stack, head.poses, level.support) if calm and not always_centre else stack.centre_shots
     deviations = pose_deviations(stack, head.poses, curvatures)
     solution = Solution(level, head, shown.tolist(), placed, trust, deviations, reject_misfit)
     tell("refining the motion" if calm else "solving the head", 1)
     return solution.fit
+
+
+def _at_full_size(level: Level, head: Head, trains: Tensor) -> tuple[Level, Head, Tensor]:
+    """The final volume, and the trust in each train."""
+    pixel_mm = _sufficient_mm(level, head)
+    level, head = finer(level, head, pixel_mm, trains)
+    equations = StackLinearisation(level, _solved(level, head, 4), _USUAL, None)
+    head, trust = equations.step(20 if pixel_mm else 24), equations.trust
+    del equations
+    if pixel_mm:
+        level, head = finer(level, head, None, trains)
+        head = StackLinearisation(level, head, _USUAL, None, trust=trust).step(5)
+    return level, head, trust
+
+
+def _sufficient_mm(level: Level, head: Head) -> float | None:
+    """The pixel size that does for most of the final iterations; None for the scan's own.
+
+    What is slow to settle lies between the slices. The finest detail tells little of it, unless that detail is far
+    above the noise or the head moved far.
+    """
+    problems = level.stack.problems
+    pixel_mm = _NEARLY_FULL * math.prod(problems[0].grid.pixel_mm) ** 0.5
+    if level.views[0].whole or pixel_mm >= FINE_MM or extent(head.poses) > _FAR:
+        return None
+    return None if np.mean([each.energy_at(0.5 / pixel_mm) for each in problems]) > _STRONG else pixel_mm
 
 
 def _solved(level: Level, head: Head, n_iterations: int) -> Head:

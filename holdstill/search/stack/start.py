@@ -61,7 +61,7 @@ def converge(
     """Joint steps until the poses move by less than `tolerance`. Also gives the last step's equations."""
     for _ in range(most_steps):
         equations = StackLinearisation(level, head, weighing, MotionPrior(level.stack, head.poses, slack), gains=gains)
-        n_iterations = _FEWEST_ITERATIONS + int(_ITERATIONS_PER_MM * max(_extent(head.poses) - _SMALL_MM, 0))
+        n_iterations = _FEWEST_ITERATIONS + int(_ITERATIONS_PER_MM * max(extent(head.poses) - _SMALL_MM, 0))
         before, head, slack = head, equations.step(min(n_iterations, most_iterations)), slack / 2
         if _change(before, head) < tolerance:
             break
@@ -69,10 +69,10 @@ def converge(
 
 
 def _change(before: Head, after: Head) -> float:
-    return _extent(after.poses - before.poses)
+    return extent(after.poses - before.poses)
 
 
-def _extent(poses: Tensor) -> float:
+def extent(poses: Tensor) -> float:
     """In mm or deg, without the pose that all trains share."""
     poses = poses.flatten(0, 1)
     return float((poses - poses.mean(0)).abs().amax(1).quantile(0.95))
