@@ -6,6 +6,7 @@ python benchmarks/speed.py [PART ...] [--baseline 500cabc] [--restless RAW.h5] [
 from __future__ import annotations
 
 import argparse
+import compileall
 import os
 import re
 import subprocess
@@ -15,7 +16,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 
 import torch
@@ -79,6 +80,8 @@ def whole(scans: dict[str, Path], baseline: str, scratch: Path, n_rounds: int) -
     (earlier := scratch / "baseline").mkdir()
     archive = subprocess.run(["git", "archive", baseline], cwd=_ROOT, capture_output=True, check=True).stdout
     subprocess.run(["tar", "-x"], cwd=earlier, input=archive, check=True)
+    for code, package in product((_ROOT, earlier), ("holdstill", "gadgets")):  # as an installation would
+        compileall.compile_dir(code / package, quiet=1)
     for name, source in scans.items():
         rounds = [[replay(source, scratch, code) for code in (_ROOT, earlier)] for _ in range(n_rounds)]
         ours, theirs = (sorted(each)[n_rounds // 2] for each in zip(*rounds, strict=True))

@@ -49,7 +49,7 @@ def search_stack(
     tell("refining the motion", 0.6 if calm else 0.2)
     level, head = finer(level, head, MIDDLE_MM, central, detailed=calm)
     head = _solved(level, head, 6 if calm else 12)
-    head, equations = converge(level, head, _USUAL, tolerance=0.1, most_steps=4, most_iterations=25)
+    head, equations = converge(level, head, _USUAL, tolerance=0.1, most_steps=4, most_iterations=10 if calm else 25)
     if equations.misfits.mean() > _UNSETTLED:  # the poses have stopped, and the finer maps have not
         head, equations = converge(level, head, _USUAL, tolerance=0.1, most_steps=1, most_iterations=25)
     if not calm:
