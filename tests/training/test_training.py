@@ -16,7 +16,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import holdstill
 from holdstill import InputError, Settings
 from holdstill.data import poses_of
-from holdstill.networks.weights import build_network
+from holdstill.networks.weights import SHIPPED_PAPER_WEIGHTS, load_network
 from holdstill.simulation.anatomy import phantom_plane
 from holdstill.simulation.coils import fixed_array
 from holdstill.simulation.protocol import PAPER_SMALL, Protocol
@@ -216,23 +216,24 @@ def test_recipe_errors_name_the_entry(tmp_path, old, new, words):
 
 
 def test_shipped_recipes():
-    sizes = [
-        sum(each.numel() for each in build_network(load_recipe(name).network).parameters())
-        for name in ("paper-small", "conv-small")
-    ]
-    assert sizes[0] == pytest.approx(sizes[1], rel=0.05)
+    small, baseline = load_recipe("paper-small"), load_recipe("conv-small")
+    hypernetwork = {"network": {"motion_input", "n_hidden", "n_code", "motion_scale", "code_offset"}}
+    assert small.model_dump(exclude=hypernetwork) == baseline.model_dump(exclude=hypernetwork)
+    assert (small.network.motion_input, baseline.network.motion_input) == (True, False)
+    assert load_network(SHIPPED_PAPER_WEIGHTS, "paper").config == small.network
     paper = load_recipe("paper")
     assert (paper.network.n_coils, paper.scan.acceleration) == (Protocol().n_coils, Protocol().acceleration)
 
 
-def test_method_paper_works_in_two_commands(tmp_path, run):
+def test_method_paper_works_in_two_commands(tmp_path, run, monkeypatch):
+    monkeypatch.setattr("holdstill.search.paper.N_TRIALS", 1)
     assert PaperTask(load_recipe("paper-small")).protocol == PAPER_SMALL
     simulate = "holdstill", "simulate", "--preset", "paper-small", "-o", tmp_path / "raw.h5", "--seed", 1
     assert ("--coils cannot" in run(*simulate, "--coils", 44)[2], run(*simulate)[0]) == (True, 0)
     (result,) = holdstill.correct_file(tmp_path / "raw.h5", Settings(method="paper")).slices
     truth = simulate_scan(PAPER_SMALL, 1, "step", 10.0, 1, None, fixed_array(8))[2][0]
     assert result.status == "corrected"
-    assert relative_error(result.image, truth) < 0.85 * relative_error(result.arc_image, truth)
+    assert relative_error(result.image, truth) < 0.6 * relative_error(result.arc_image, truth)
 
 
 def test_ssim_against_scikit_image():
