@@ -21,6 +21,7 @@ from holdstill.simulation.anatomy import phantom_plane
 from holdstill.simulation.coils import fixed_array
 from holdstill.simulation.protocol import PAPER_SMALL, Protocol
 from holdstill.simulation.study import simulate_scan
+from holdstill_training.evaluate import SHIPPED_CONV_WEIGHTS, Outcome, compare, gather_methods
 from holdstill_training.fit import fit
 from holdstill_training.losses import ssim
 from holdstill_training.paper import nufft
@@ -138,9 +139,29 @@ def test_evaluate_writes_a_table_and_figures(folder, tmp_path, run):
     call = "holdstill-train", "evaluate", folder / "paper.toml", folder / "validation", "-o", tmp_path, "--slices", 1
     assert run(*call, "--weights", weights)[0] == 0
     scores = json.loads((tmp_path / "scores.json").read_text())["methods"]
-    assert list(scores) == ["ARC", "Model-Based-GT", "HN-GT", "HN", "physics", "hybrid", "HN-R"]
+    assert list(scores) == ["ARC", "Model-Based-GT", "HN-GT", "HN", "physics", "hybrid", "HN-R", "HN-GT-R"]
     assert all((tmp_path / name).stat().st_size for name in ("table.md", "scores.png", "example.png"))
     assert "motion_input False" in run(*call, "--conv", weights)[2]
+
+
+def test_the_shipped_networks_are_compared_without_options(folder):
+    recipe = load_recipe("paper-small")
+    methods = gather_methods(recipe, None, None, None)
+    assert list(methods) == ["ARC", "Conv", "Model-Based-GT", "HN-GT", "HN", "physics", "hybrid"]
+    quick = {name: methods[name] for name in ("ARC", "Conv", "HN-GT")}
+    scores = compare(recipe, read_sources(folder / "validation"), 3, quick).scores
+    arc_db, conv_db, told_db = (np.mean([entry["psnr_db"] for entry in scores[name]]) for name in quick)
+    assert min(conv_db, told_db) > arc_db + 3
+
+
+def test_the_search_is_compared_with_true_poses_on_the_slices_it_passed(folder):
+    verdicts = iter([False, True, False])
+    methods = {
+        "HN-GT": lambda scanned: Outcome(scanned.truth**2),
+        "HN": lambda scanned: Outcome(scanned.truth**3, rejected=next(verdicts)),
+    }
+    scores = compare(load_recipe("paper-small"), read_sources(folder / "validation"), 3, methods).scores
+    assert (scores["HN-R"], scores["HN-GT-R"]) == (scores["HN"][::2], scores["HN-GT"][::2])
 
 
 def test_the_model_based_baseline_needs_the_right_poses():
@@ -221,6 +242,7 @@ def test_shipped_recipes():
     assert small.model_dump(exclude=hypernetwork) == baseline.model_dump(exclude=hypernetwork)
     assert (small.network.motion_input, baseline.network.motion_input) == (True, False)
     assert load_network(SHIPPED_PAPER_WEIGHTS, "paper").config == small.network
+    assert load_network(SHIPPED_CONV_WEIGHTS, "paper").config == baseline.network
     paper = load_recipe("paper")
     assert (paper.network.n_coils, paper.scan.acceleration) == (Protocol().n_coils, Protocol().acceleration)
 

@@ -79,7 +79,7 @@ def evaluate(
 ) -> None:
     """Compare the paper's method with its baselines, and with physics and hybrid.
 
-    The protocol of paper-small comes with weights for the paper's network.
+    The protocol of paper-small comes with weights for the paper's network and for Conv.
     """
     from holdstill_training.evaluate import compare, gather_methods
     from holdstill_training.publish import FILES, publish

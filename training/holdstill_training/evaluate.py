@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,7 @@ from holdstill_training.recipe import PaperRecipe
 from holdstill_training.sources import Source
 
 _CPU = torch.device("cpu")
-_SHIPPED_CONV_WEIGHTS = Path(__file__).with_name("recipes") / "conv-small.safetensors"
+SHIPPED_CONV_WEIGHTS = Path(__file__).with_name("recipes") / "conv-small.safetensors"
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,7 @@ class Comparison:
 
 @torch.no_grad()
 def compare(recipe: PaperRecipe, sources: list[Source], n_slices: int, methods: dict[str, Method]) -> Comparison:
-    """HN-R is HN without the slices that it rejects."""
+    """HN-R is HN without the slices that it rejects, and HN-GT-R is HN-GT on the slices of HN-R."""
     comparison = Comparison({name: [] for name in methods})
     for number in track(range(n_slices), description="evaluate"):
         scan = PaperTask(recipe).scan(sources, np.random.default_rng([recipe.seed + 2, number]))
@@ -68,7 +69,10 @@ def compare(recipe: PaperRecipe, sources: list[Source], n_slices: int, methods: 
             comparison.example.setdefault(name, outcome.image)
         comparison.example.setdefault("truth", scan.truth)
     if "HN" in methods:
-        comparison.scores["HN-R"] = [entry for entry in comparison.scores["HN"] if not entry["rejected"]]
+        passed = [not entry["rejected"] for entry in comparison.scores["HN"]]
+        for name in ("HN", "HN-GT"):
+            if name in methods:
+                comparison.scores[f"{name}-R"] = list(compress(comparison.scores[name], passed))
     return comparison
 
 
@@ -77,10 +81,7 @@ def gather_methods(
 ) -> dict[str, Method]:
     """The methods for which there are weights. As in the paper, its own get the true coil maps."""
     if PaperTask(recipe).protocol == PAPER_SMALL:
-        weights, conv = (
-            weights or SHIPPED_PAPER_WEIGHTS,
-            conv or (_SHIPPED_CONV_WEIGHTS if _SHIPPED_CONV_WEIGHTS.exists() else None),
-        )
+        weights, conv = weights or SHIPPED_PAPER_WEIGHTS, conv or SHIPPED_CONV_WEIGHTS
     arc = Corrector(Settings(method="arc", device="cpu"))
     methods: dict[str, Method] = {"ARC": lambda scan: Outcome(arc.arc(scan.data).image)}
     if conv:

@@ -67,7 +67,7 @@ def _score_figure(comparison: Comparison) -> Figure:
             axes.set_xticks(range(1, len(groups) + 1), list(groups), rotation=40, ha="right")
         axes.set_ylabel(label)
     poses.set_yscale("log")
-    for name in scores.keys() & {"HN", "physics", "hybrid"}:
+    for name in sorted(scores.keys() & {"HN", "physics", "hybrid"}):
         gain.plot(np.sort(similarities[name] - similarities["ARC"]), ".-", label=name)
     gain.axhline(0, color="grey", linestyle="--")
     gain.set(xlabel="slices, sorted", ylabel="SSIM over ARC")
