@@ -29,6 +29,7 @@ from holdstill.simulation.anatomy import Volume
 from holdstill.simulation.layout import Layout, Schedule
 from holdstill.simulation.motion_file import read_trace
 from holdstill.simulation.protocol import Protocol
+from holdstill.simulation.spins import Physics
 from holdstill.simulation.stack import simulate_stack
 from holdstill.simulation.trace import Trace, draw_trace
 
@@ -46,10 +47,12 @@ class Case:
     layout: Layout = STACK
     motion: str = "nod"
     scale: float = 1.0
+    physics: Physics | None = None
 
 
 CASES = {
     "restless": Case(),
+    "pulsing": Case(physics=Physics(pulsation=True)),
     "severe": Case(scale=3.0),
     "calm": Case(scale=0.1),
     "still": Case(motion="still"),
@@ -77,7 +80,9 @@ def prepare(case: Case, seed: int, brain: Path | None, motion: Path | None, cach
     if not (folder / "truth.npz").exists():
         head, trace = Volume.load(brain) if brain else None, trace_for(case, seed, motion).scaled(case.scale)
         n_lesions = case.layout.n_slices // 2
-        stack = simulate_stack(case.protocol, case.layout, head, trace, seed, n_lesions=n_lesions, views=True)
+        stack = simulate_stack(
+            case.protocol, case.layout, head, trace, seed, physics=case.physics, n_lesions=n_lesions, views=True
+        )
         stack.scan.save(folder / "scan.h5")
         stack.still.save(folder / "still.h5")
         with replacing(folder / "truth.npz") as temporary, temporary.open("wb") as file:

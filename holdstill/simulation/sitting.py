@@ -13,6 +13,7 @@ from holdstill.simulation.block import Block, spline_basis
 from holdstill.simulation.coils import Helmet
 from holdstill.simulation.layout import ECHO_SPACING_S, Layout, Schedule
 from holdstill.simulation.protocol import Protocol
+from holdstill.simulation.pulsation import Pulsation
 from holdstill.simulation.receiver import Receiver, fine_axes_mm, fine_matrix, root_sum_of_squares
 from holdstill.simulation.spins import T1_S, Physics, Pulses, draw_head_phase, echo_amplitudes, split_tissues
 from holdstill.simulation.trace import Trace
@@ -72,6 +73,9 @@ class Sitting:
         pixel_mm = np.array(protocol.grid.fov_mm) / fine_matrix(protocol.grid)
         self._healthy = Block.resample(head, layout, pixel_mm, self.poses)
         self._block = self._healthy.with_lesions(lesion_heights, layout, rng) if lesion_heights else self._healthy
+        self._pulsation = None
+        if physics.pulsation:
+            self._pulsation = Pulsation(self._healthy, self.schedule.starts_s, np.random.default_rng([seed, 4]))
         reach_mm = self._phase_reach_mm()
         self._axes_mm = fine_axes_mm(
             protocol.grid, reach_mm if physics.fold_over else min(reach_mm, protocol.grid.fov_mm[0] / 2)
@@ -82,7 +86,7 @@ class Sitting:
     def read(self, number: int, *, with_kspace: bool, with_views: bool) -> CleanSlice:
         """The slice with this counter."""
         receiver, gains = self._receiver(number), self._train_gains[number]
-        lines = [self._train(receiver, number, shot) * np.complex64(gain) for shot, gain in enumerate(gains)]
+        trains = [self._train(receiver, number, shot) * np.complex64(gain) for shot, gain in enumerate(gains)]
 
         rows = np.concatenate(self._trains)
         echoes = np.concatenate([np.arange(len(train)) for train in self._trains])
@@ -104,13 +108,17 @@ class Sitting:
             healthy = self._at_rest(self._healthy, number, centre)
             if abs(healthy - at_rest).max() > 1e-4:
                 lesions = truth - root_sum_of_squares(kspace(healthy))
-        still_lines = still[:, rows] * line_gains.astype(np.complex64)[:, None]
+        lines, still_lines = np.concatenate(trains, axis=1), still[:, rows] * line_gains.astype(np.complex64)[:, None]
+        if self._pulsation:
+            pulsing = self._pulsing(self._pulsation, receiver, number, at_rest.sum(0)) * line_gains[:, None]
+            lines += pulsing
+            still_lines += pulsing
         views = (
             truth if shot == centre else root_sum_of_squares(kspace(self._at_rest(self._block, number, shot)))
             for shot in range(len(gains))
         )
         extras = still if with_kspace else None, np.array(list(views)) if with_views else None
-        return CleanSlice(np.concatenate(lines, axis=1), still_lines, truth, lesions, *extras)
+        return CleanSlice(lines, still_lines, truth, lesions, *extras)
 
     def _train(self, receiver: Receiver, number: int, shot: int) -> np.ndarray:
         rows, middle = self._trains[shot], self.poses[number, shot]
@@ -128,6 +136,21 @@ class Sitting:
         shares = self._amplitudes[:, None, echoes] * shares * self._echo_gains[echoes]
         return receiver.train(images, shares.reshape(-1, len(rows)), rows)
 
+    def _pulsing(self, pulsation: Pulsation, receiver: Receiver, number: int, image: np.ndarray) -> np.ndarray:
+        """What pulsation adds to a slice's lines, before their gains. `image` is its centre shot's view."""
+        to_head, (y_mm, x_mm) = self._to_head(number, self.poses[number, self._protocol.centre_shot]), self._axes_mm
+        points_mm = np.array([a * y_mm[:, None] + b * x_mm + c for a, b, c in to_head[:3]])
+        parts, lines = pulsation.parts(image, points_mm), []
+        for shot, rows in enumerate(self._trains):
+            echoes = np.arange(len(rows))
+            shares = pulsation.shares(number, shot, ECHO_SPACING_S * echoes) * self._amplitudes[1, echoes]
+            lines.append(receiver.train(parts, shares, rows))
+        return np.concatenate(lines, axis=1)
+
+    def _to_head(self, number: int, pose: np.ndarray) -> np.ndarray:
+        """(4, 3): from a slice's (phase, read, 1) to the head's point."""
+        return np.linalg.inv(pose) @ np.array([[0, 0, self._offsets_mm[number]], [1, 0, 0], [0, 1, 0], [0, 0, 1]])
+
     def _at_rest(self, block: Block, number: int, shot: int) -> np.ndarray:
         """Images (tissue, phase, read) of a head that has always been where this shot saw it."""
         pose = self.poses[number, shot]
@@ -137,8 +160,7 @@ class Sitting:
         """Complex (tissue and pose, phase, read): the tissue that the slice holds in pose `middle`, seen in `poses`."""
         slope = float(abs(pulses.planes[:, 1:3]).max())
         cut = block.cut(pulses.planes[-1], self._layout.thickness_mm, pulses, slope) / self._recovery
-        on_slice = np.array([[0, 0, self._offsets_mm[number]], [1, 0, 0], [0, 1, 0], [0, 0, 1]])
-        to_head = np.linalg.inv(middle) @ on_slice
+        to_head = self._to_head(number, middle)
         views = [block.view(cut, to_head[1:] @ np.linalg.inv((pose @ to_head)[1:]), self._axes_mm) for pose in poses]
 
         terms = to_head.T @ self._head_phase @ to_head

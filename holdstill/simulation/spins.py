@@ -33,6 +33,8 @@ class Physics:
         Tissue that an earlier train met has not recovered fully.
     fold_over
         A head wider than the field of view wraps round in the phase direction.
+    pulsation
+        Vessels, fluid and eyes change from train to train, alike in the still scan. Only this is off by default.
     """
 
     coils_in_3d: bool = True
@@ -46,6 +48,7 @@ class Physics:
     fold_over: bool = True
     correlated_noise: bool = True
     noise_scan: bool = True
+    pulsation: bool = False
 
     @classmethod
     def only(cls, *names: str) -> Physics:

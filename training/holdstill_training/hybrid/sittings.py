@@ -18,6 +18,12 @@ from holdstill_training.hybrid.variety import draw_protocol, log_uniform, vary_h
 
 _STEP_S = 0.1
 _LARGEST = 11.0  # mm and deg
+_EFFECT_SHARES = {
+    "train_phase": 0.7,
+    "uneven_echoes": 0.6,
+    "echo_decay": 0.8,
+    "pulsation": 0.7,
+}  # the rest are always on
 
 
 def draw_stack(head: Volume, traces: list[Trace], largest_matrix: int, rng: np.random.Generator) -> SimulatedStack:
@@ -38,7 +44,7 @@ def draw_stack(head: Volume, traces: list[Trace], largest_matrix: int, rng: np.r
     along = abs(layout.axes(tilted=False)[0])
     place_mm = rng.normal(size=3) * 4 + along * max(room_mm, 0) * rng.uniform(-1, 0.7)
     trace = Trace(trace.times_s, trace.poses + np.r_[place_mm, rng.normal(size=3) * 4])
-    physics = Physics(train_phase=rng.random() < 0.7, uneven_echoes=rng.random() < 0.6, echo_decay=rng.random() < 0.8)
+    physics = Physics(**{effect: rng.random() < share for effect, share in _EFFECT_SHARES.items()})
     return simulate_stack(protocol, layout, head, trace, int(rng.integers(1 << 31)), physics=physics, kspace=True)
 
 
