@@ -2,8 +2,8 @@
 
 python benchmarks/lesions.py [--stacks 3] [--brains FOLDER] [--motion FOLDER] [--weights FILE]
 
-Each head is scanned twice, with and without lesions, in the same motion and noise. The difference of the two results
-is then what a method makes of the lesions alone.
+Each head is scanned twice, with and without lesions, in the same motion, pulsation and noise. The difference of the
+two results is then what a method makes of the lesions alone.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ from __future__ import annotations
 import argparse
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -59,7 +60,7 @@ def main() -> None:
     parser.add_argument("--brains", type=Path, help="a NIfTI head, or a folder of them; by default phantoms")
     parser.add_argument("--motion", type=Path, help="a motion file, or a folder of them; by default drawn traces")
     parser.add_argument("--weights", type=Path, help="for hybrid; by default the shipped ones")
-    options, case = parser.parse_args(), CASES["restless"]
+    options, case = parser.parse_args(), CASES["pulsing"]
     keep_freed_memory()
     # A rejection would count the ARC image, and might differ between the two scans.
     methods = {
@@ -71,10 +72,8 @@ def main() -> None:
     for seed in range(options.stacks):
         brain, trace = pick(options.brains, "*.nii*", seed), trace_for(case, seed, pick(options.motion, "*.csv", seed))
         head = Volume.load(brain) if brain else None
-        healthy, ill = (
-            simulate_stack(case.protocol, case.layout, head, trace, seed, n_lesions=count, lesion_heights=_HEIGHTS)
-            for count in (0, _N_LESIONS)
-        )
+        simulate = partial(simulate_stack, case.protocol, case.layout, head, trace, seed, physics=case.physics)
+        healthy, ill = (simulate(n_lesions=count, lesion_heights=_HEIGHTS) for count in (0, _N_LESIONS))
         inside = np.array([head_mask(truth, np.percentile(healthy.truths, 99)) for truth in healthy.truths])
         noise = 1.48 * np.median(abs(_images(healthy.still, methods["still scan"]) - healthy.truths)[inside])
         for name, settings in methods.items():
