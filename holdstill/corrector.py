@@ -17,7 +17,7 @@ import torch
 from holdstill import method
 from holdstill.data import Grid, SliceData, SliceResult, search_obstacle
 from holdstill.device import choose_device
-from holdstill.errors import InputError
+from holdstill.errors import InputError, first_line
 from holdstill.method import Slice
 from holdstill.networks.hybrid import HybridNetwork
 from holdstill.networks.paper import PaperNetwork
@@ -43,9 +43,7 @@ class Corrector:
         self.settings, (self.device, self.device_note) = settings, choose_device(settings.device)
         self._crowded, self._turn = threading.Event(), threading.Lock()
         network = _load_network(settings)
-        self._networks = (
-            {device: copy.deepcopy(network).to(device) for device in {self.device, _CPU}} if network else {}
-        )
+        self._networks = {_CPU: network} if network else {}
 
     def with_settings(self, settings: Settings) -> Corrector:
         """A corrector for other settings, which keeps the warm weights if they serve."""
@@ -119,33 +117,46 @@ class Corrector:
 
     def _timed(self, work: Callable[[torch.device], list[SliceResult]]) -> list[SliceResult]:
         started = time.perf_counter()
-        results, fell_back = self._with_fallback(work)
-        seconds, remark = (time.perf_counter() - started) / len(results), "the GPU was full, so the CPU did this"
-        return [replace(each.remarked(remark) if fell_back else each, seconds=seconds) for each in results]
+        results, remark = self._with_fallback(work)
+        seconds = (time.perf_counter() - started) / len(results)
+        return [replace(each.remarked(remark), seconds=seconds) for each in results]
 
-    def _with_fallback(self, work: Callable[[torch.device], _Outcome]) -> tuple[_Outcome, bool]:
-        """When the GPU is full, slices take it in turn from then on; one that does not fit alone goes to the CPU."""
+    def _with_fallback(self, work: Callable[[torch.device], _Outcome]) -> tuple[_Outcome, str]:
+        """After a failure on the GPU, work takes it in turn; what fails there alone goes to the CPU, with a remark.
+
+        cuFFT, cuBLAS and NVRTC report even a lack of memory as a plain `RuntimeError`, so every failure counts.
+        """
         with torch.no_grad():
-            for alone in (True,) if self._crowded.is_set() else (False, True):
+            cause = ""
+            for alone in () if self.device == _CPU else (True,) if self._crowded.is_set() else (False, True):
                 try:
                     with self._turn if alone else contextlib.nullcontext():
-                        return work(self.device), False
-                except torch.cuda.OutOfMemoryError:
-                    _log.warning("the GPU is out of memory; %s", "using the CPU" if alone else "one slice at a time")
+                        return work(self.device), ""
+                except (RuntimeError, OSError, FloatingPointError) as error:
+                    full = isinstance(error, torch.cuda.OutOfMemoryError)
+                    cause = "the GPU was full" if full else f"the GPU failed ({first_line(error)})"
+                _log.warning("%s; %s", cause, "using the CPU" if alone else "one slice or stack at a time")
                 self._crowded.set()
-                torch.cuda.empty_cache()
-            return work(_CPU), True
+                with contextlib.suppress(RuntimeError):  # after some failures every call to CUDA fails
+                    torch.cuda.empty_cache()
+            return work(_CPU), cause and f"{cause}, so the CPU did this"
 
     def _correct(self, scanned: Slice, device: torch.device) -> SliceResult:
-        network, settings = self._networks.get(device), self.settings
+        network, settings = self._network_on(device), self.settings
         if not isinstance(network, PaperNetwork):
             return method.correct_slice(scanned, self._mender(device), settings, device)
         self.check(len(scanned.data.lines), scanned.data.shots, scanned.data.grid)
         coils, limit = scanned.coils.strongest(settings.virtual_coils, device), settings.reject_fraction
         return paper.search(network, scanned.data, coils, limit or paper.REJECT_FRACTION).result(scanned.image, "plane")
 
+    def _network_on(self, device: torch.device) -> Network | None:
+        """It moves there on first use, so that a failure to do so falls back like any other."""
+        if self._networks and device not in self._networks:
+            self._networks[device] = copy.deepcopy(self._networks[_CPU]).to(device)
+        return self._networks.get(device)
+
     def _mender(self, device: torch.device) -> Mender:
-        network = self._networks.get(device)
+        network = self._network_on(device)
         return (
             by_network(network) if isinstance(network, HybridNetwork) else by_total_variation(self.settings.tv_weight)
         )

@@ -2,51 +2,65 @@
 
 from __future__ import annotations
 
-import functools
 import logging
 import threading
+import warnings
+from pathlib import Path
 
 import torch
 
-from holdstill.errors import InputError
+from holdstill.arithmetic import wrong_operations
+from holdstill.errors import InputError, first_line, lacks_memory
 from holdstill.settings import Device
 
 _log = logging.getLogger(__name__)
 _first_use = threading.Lock()
+_NVIDIA_DRIVER = Path("/dev/nvidiactl")
+_HIDDEN_GPU = "No CUDA GPUs are available"  # as when CUDA_VISIBLE_DEVICES leaves this job none
 
 
 def choose_device(name: Device) -> tuple[torch.device, str]:
-    """``auto`` takes CUDA if it works, and else gives a note on why not. Raises `InputError` if ``cuda`` does not."""
-    if name == "cuda" and not torch.cuda.is_available():
-        raise InputError("device cuda was asked for, but torch finds no CUDA device; use auto or cpu")
-    if name == "cpu" or not torch.cuda.is_available():
-        return torch.device("cpu"), ""
+    """``auto`` takes CUDA if it works, and else gives a note on why a GPU that is there goes unused.
+
+    Raises `InputError` if ``cuda`` does not work, and `OSError` if not even the CPU computes correctly.
+    """
     with _first_use:  # torch loads its CUDA linear algebra on first use, and fails if two threads get there at once
-        fault = fault_of(torch.device("cuda"))
-    if not fault:
+        if fault := fault_of(torch.device("cpu")):
+            raise OSError(f"torch {torch.__version__} cannot be used on this CPU ({fault}); install another build")
+        works, fault = (False, "") if name == "cpu" else _try_cuda()
+    if works:
         return torch.device("cuda"), ""
     if name == "cuda":
-        raise InputError(f"device cuda was asked for, but the GPU cannot be used ({fault}); use auto or cpu")
-    note = f"the GPU cannot be used, so the CPU did the work ({fault})"
-    _log.warning("%s", note)
+        cause = f"the GPU cannot be used ({fault})" if fault else "torch finds no CUDA device"
+        raise InputError(f"device cuda was asked for, but {cause}; use auto or cpu")
+    note = fault and f"the GPU cannot be used, so the CPU did the work ({fault})"
+    if note:
+        _log.warning("%s", note)
     return torch.device("cpu"), note
 
 
+def _try_cuda() -> tuple[bool, str]:
+    """Whether it works, and why not. A machine without a GPU has no fault."""
+    with warnings.catch_warnings(record=True) as warned:
+        warnings.simplefilter("always")
+        available = torch.cuda.is_available()
+    if warned and not available:  # torch tells of an old driver only so, and only once
+        return False, first_line(warned[0].message)
+    if not available and not _NVIDIA_DRIVER.exists():
+        return False, ""
+    fault = fault_of(torch.device("cuda"))
+    return not fault, "" if _HIDDEN_GPU in fault else fault
+
+
 def fault_of(device: torch.device) -> str:
-    """Why a small computation with each library that the search needs fails there; empty if it does not."""
+    """Why small computations with each library that the solver needs fail there; empty if they do not."""
     try:
-        _warm_up(device)
-    except Exception as error:  # noqa: BLE001 (torch raises several kinds for an old card or a wrong driver)
-        return str(error).strip().partition("\n")[0][:200] or type(error).__name__
-    return ""
-
-
-@functools.cache
-def _warm_up(device: torch.device) -> None:
-    matrix = torch.fft.fft(torch.eye(4, device=device), norm="ortho")
-    identity = torch.linalg.inv(torch.linalg.cholesky(matrix @ matrix.mH)).real[None, None]
-    if not abs(float(torch.conv2d(identity, identity)) - 4) < 0.1:
-        raise RuntimeError("a small test computation gave a wrong result")
+        wrong = wrong_operations(device)
+    except Exception as error:
+        if device.type == "cpu" and lacks_memory(error):
+            raise
+        return first_line(error)
+    return f"wrong results of: {', '.join(wrong)}" if wrong else ""
 
 
 def spare_bytes(device: torch.device) -> int:

@@ -34,3 +34,8 @@ def one_line(error: BaseException) -> str | None:
     if lacks_memory(error):
         return "out of memory; free some, or work on less at once (fewer workers, or a smaller scan or batch)"
     return " ".join(str(error).splitlines()) if isinstance(error, InputError | OSError) else None
+
+
+def first_line(error: object) -> str:
+    """Of another library's message, which may run to pages."""
+    return str(error).strip().partition("\n")[0][:200] or type(error).__name__

@@ -1,4 +1,4 @@
-"""Write HDF5 files without letting HDF5 see a write fail: it cannot close such a file, and crashes the process."""
+"""Open HDF5 files without locking them, and write them without letting HDF5 see a write fail."""
 
 from __future__ import annotations
 
@@ -39,6 +39,18 @@ _OTHER_FORMATS = {
 
 
 @contextmanager
+def reading_hdf5(path: Path) -> Iterator[h5py.File]:
+    """Yield the file, read-only. It takes no lock, which another reader or a network folder might deny."""
+    version = h5py.version.hdf5_version_tuple
+    if version >= (1, 12, 1) or (1, 10, 7) <= version < (1, 11):
+        with h5py.File(path, "r", locking=False) as file:
+            yield file
+    else:  # Gadgetron's image has 1.10.6, which lacks that option but never locks a Python file
+        with path.open("rb") as disk, h5py.File(disk, "r") as file:
+            yield file
+
+
+@contextmanager
 def creating_hdf5(path: Path) -> Iterator[h5py.File]:
     """Yield a new file. A full disk's `OSError` and Ctrl-C take effect once it is closed, so never wait inside."""
     with _uninterrupted(), path.open("w+b", buffering=0) as disk:
@@ -67,7 +79,10 @@ def _uninterrupted() -> Iterator[None]:
 
 
 class _Unfailing:
-    """A file that moves into memory when a write fails, because HDF5 reads back what it has written."""
+    """HDF5 cannot close a file after a failed write, and crashes the process.
+
+    So this file moves into memory when a write fails, where HDF5 can still read back what it has written.
+    """
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = file

@@ -30,8 +30,8 @@ def conjugate_gradients(
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
-    """The real part of the inner product."""
-    return torch.vdot(left.flatten(), right.flatten()).real
+    """The real part of the inner product of complex tensors. `torch.vdot` gives 0 in conda's torch 2.4.0."""
+    return torch.dot(*(torch.view_as_real(each.resolve_conj()).flatten() for each in (left, right)))
 
 
 def positive_inverse(matrices: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from pathlib import Path
 import h5py
 
 from holdstill.errors import InputError
+from holdstill.hdf5 import reading_hdf5
 from holdstill.raw.hdf5 import HDF5_FAULTS, raw_groups
 
 SUFFIXES = (".h5", ".hdf5", ".hdf", ".mrd", ".ismrmrd")
@@ -93,7 +94,7 @@ def may_be_scan(path: Path) -> bool:
 
 def _hdf5_format(path: Path, start: bytes) -> Format:
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with reading_hdf5(path) as file:
             if raw_groups(file):
                 return Format.ISMRMRD
             if "kspace" in file:

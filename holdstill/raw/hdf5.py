@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -11,21 +11,22 @@ import h5py
 import numpy as np
 
 from holdstill.errors import InputError
+from holdstill.hdf5 import reading_hdf5
 from holdstill.raw.layout import ACQUISITION_HEAD, check_limit
 from holdstill.raw.measurements import Measurement
 
 BLOCK = 256  # readouts read or written at once
-HDF5_FAULTS = (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError)
+HDF5_FAULTS = (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, OverflowError)
 
 
 @contextmanager
 def open_hdf5(path: Path, only: str | None = None) -> Iterator[list[Measurement]]:
     """Each group with readouts. A damaged one raises `InputError`, unless `only` names another."""
-    try:
-        file = h5py.File(path, "r", locking=False)
-    except OSError as error:
-        raise InputError(f"{path} is a damaged or truncated HDF5 file ({error})") from None
-    with file:
+    with ExitStack() as opened:
+        try:
+            file = opened.enter_context(reading_hdf5(path))
+        except HDF5_FAULTS as error:
+            raise InputError(f"{path} is a damaged or truncated HDF5 file ({error})") from None
         measurements = []
         try:
             for name, group in raw_groups(file).items():

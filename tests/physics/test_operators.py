@@ -40,7 +40,7 @@ def test_adjoint(n_rows, n_columns, seed):
     image, data = noise(n_rows, n_columns), noise(11, 2, n_columns)
     forward, backward = operator(image), operator.adjoint(data)
     assert (forward.shape, backward.shape) == (data.shape, image.shape)
-    gap = torch.vdot(forward.flatten(), data.flatten()) - torch.vdot(image.flatten(), backward.flatten())
+    gap = (forward.conj() * data).sum() - (image.conj() * backward).sum()
     assert gap.abs() < 1e-5 * forward.norm() * data.norm()
 
 

@@ -165,8 +165,8 @@ def test_joint_jacobian_has_its_adjoint():
     estimate = replace(first_guess(view), poses=torch.randn(4, 3, generator=torch.manual_seed(0)))
     equations = Linearisation(view, estimate, head_prior(view, estimate), view.weights(), poses=True, maps=True)
     left, right = torch.randn_like(view.data), equations.adjoint(torch.randn_like(view.data))
-    forward = torch.vdot(equations.jacobian(right).flatten(), left.flatten()).real
-    assert float(forward) == pytest.approx(float(torch.vdot(right, equations.adjoint(left)).real), rel=1e-3)
+    forward = (equations.jacobian(right).conj() * left).sum().real
+    assert float(forward) == pytest.approx(float((right.conj() * equations.adjoint(left)).sum().real), rel=1e-3)
 
 
 def test_a_full_gpu_falls_back_to_the_cpu_and_says_so(monkeypatch):

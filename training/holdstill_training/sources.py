@@ -7,11 +7,11 @@ import re
 from abc import ABC, abstractmethod
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from holdstill.data import Grid, SliceData
 from holdstill.errors import InputError
+from holdstill.hdf5 import reading_hdf5
 from holdstill.raw.assembly import assemble
 from holdstill.raw.formats import Format, format_of, may_be_scan
 from holdstill.raw.hdf5 import stored_text
@@ -89,14 +89,14 @@ class _Raw(_Measured):
 
 class _FastMri(_Measured):
     def __init__(self, path: Path) -> None:
-        with h5py.File(path, "r", locking=False) as file:
+        with reading_hdf5(path) as file:
             if file["kspace"].ndim != 4:
                 raise InputError("it has a single coil")
             n_slices, person = len(file["kspace"]), str(file.attrs.get("patient_id", ""))
         super().__init__(path, n_slices, person)
 
     def _read(self, index: int) -> SliceData:
-        with h5py.File(self._path, "r", locking=False) as file:
+        with reading_hdf5(self._path) as file:
             encoding = Header(stored_text(file["ismrmrd_header"])).encoding(0)
             kspace = file["kspace"][index].transpose(0, 2, 1).astype(np.complex64)  # stored as (coil, read, phase)
         rows = np.flatnonzero(kspace.any((0, 2)))  # the rest is padding
