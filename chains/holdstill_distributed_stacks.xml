@@ -1,6 +1,8 @@
 <?xml version="1.0" encoding="UTF-8"?>
 <!--
   Whole stacks, one for each repetition, are dealt to the Gadgetron workers that GADGETRON_REMOTE_WORKER_COMMAND lists.
+  Gadgetron begins each scan at the first of them, so make that command "holdstill workers HOST:PORT HOST:PORT ...",
+  which lists them from the next one every time.
   To deal out contrasts or sets, change parallel_dimension. Each worker needs a "holdstill serve" on its own port 9100.
   Gadgetron drops properties on the way, so give settings to those servers.
 -->

@@ -146,8 +146,8 @@ class Corrector:
         if not isinstance(network, PaperNetwork):
             return method.correct_slice(scanned, self._mender(device), settings, device)
         self.check(len(scanned.data.lines), scanned.data.shots, scanned.data.grid)
-        coils, limit = scanned.coils.strongest(settings.virtual_coils, device), settings.reject_fraction
-        return paper.search(network, scanned.data, coils, limit or paper.REJECT_FRACTION).result(scanned.image, "plane")
+        coils = scanned.coils.strongest(settings.virtual_coils, device)
+        return paper.search(network, scanned.data, coils, settings).result(scanned.image, "plane")
 
     def _network_on(self, device: torch.device) -> Network | None:
         """It moves there on first use, so that a failure to do so falls back like any other."""

@@ -195,6 +195,11 @@ class SliceResult:
     search: Search | None = None
     motion: tuple[TrainPose, ...] = ()
 
+    @property
+    def shows_correction(self) -> bool:
+        """Whether `image` is another than `arc_image`."""
+        return not np.array_equal(self.image, self.arc_image)
+
     def remarked(self, remark: str) -> SliceResult:
         """The same result, with this added to its reason."""
         return replace(self, reason="; ".join(filter(None, (self.reason, remark))))

@@ -26,7 +26,7 @@ class Settings(BaseModel):
     weights: Path | None = Field(default=None, description="Network weights; by default the shipped ones.")
     device: Device = Field(default="auto", description="Where to compute; auto takes CUDA when present.")
     echo_train_length: int | None = Field(
-        default=None, ge=1, description="Readouts per shot, for files that do not show their shots."
+        default=None, ge=1, description="Echoes per shot, for files that do not show their shots."
     )
     shots_from: ShotEvidence = Field(default="auto", description="The evidence that tells the shots apart.")
     slice_by_slice: bool = Field(
@@ -42,6 +42,9 @@ class Settings(BaseModel):
     )
     reject_fraction: float | None = Field(
         default=None, gt=0, le=1, description="Also reject above this residual fraction; method paper uses 0.05."
+    )
+    rejected_image: Literal["arc", "corrected"] = Field(
+        default="arc", description="The image to read for a rejected slice, whose status stays."
     )
     workers: int | None = Field(
         default=None, ge=1, le=256, description="Threads that share the work; by default one per core, at most 32."

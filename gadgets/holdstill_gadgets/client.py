@@ -14,6 +14,7 @@ from holdstill.errors import InputError
 from holdstill.export.images import Image, meta_of
 from holdstill.raw.scan import RawScan
 from holdstill_gadgets.pacing import Pacer
+from holdstill_gadgets.request import NO_IMAGES
 from holdstill_gadgets.wire import BrokenStreamError, Kind, Wire
 
 _BLOCK = 256
@@ -76,7 +77,7 @@ def _without_version(header: bytes) -> bytes:
 
 
 def _receive(wire: Wire, notify: Callable[[str], None]) -> Iterator[Image]:
-    n_images = 0
+    n_images, text = 0, ""
     while (message := wire.read()).kind != Kind.CLOSE:
         if message.kind == Kind.IMAGE and message.head is not None and message.values is not None:
             image = Image(message.head, message.text, message.values)
@@ -89,5 +90,7 @@ def _receive(wire: Wire, notify: Callable[[str], None]) -> Iterator[Image]:
             if not text.startswith(_HARMLESS):
                 raise InputError(f"the server reports: {text.removeprefix('ERROR').strip()}")
             notify(text)
+    if not n_images and text.startswith(f"INFO     {NO_IMAGES}"):
+        raise InputError(f"the server reports: {text.removeprefix('INFO').strip()}")
     if not n_images:
         raise ConnectionError("it closed without an image or an error; see the server's log")

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
 from holdstill.allocator import keep_freed_memory
+from holdstill_gadgets.own_folder import own_folder
 from holdstill_gadgets.request import LiveSettings
 from holdstill_gadgets.session import Session
 from holdstill_gadgets.wire import Wire
@@ -21,7 +22,7 @@ def correct_motion(connection: Any) -> None:
     # The package's own reader spins for ever when the peer vanishes, and cannot send an error. So only its
     # socket is used.
     peer = connection.socket.socket
-    session = Session(Wire(peer), LiveSettings())
+    session = Session(Wire(peer), LiveSettings(), own_folder)
     session.via_gadgetron = True
     keep_freed_memory()
     try:
@@ -30,7 +31,8 @@ def correct_motion(connection: Any) -> None:
         with contextlib.ExitStack() as running, ThreadPoolExecutor(1) as background:
             loading = background.submit(_load, session, running)
             session.receive()
-            plan, (corrector, workers) = session.plan(), loading.result()
+            plan = None if session.keep_preparation() else session.plan()
+            corrector, workers = loading.result()
             if plan is not None:
                 session.answer(plan, corrector.with_settings(session.settings), workers)
     except Exception as error:  # noqa: BLE001 (the launcher would hide it from the client)

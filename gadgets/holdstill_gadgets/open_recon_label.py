@@ -51,11 +51,11 @@ def make_label(site: Site, version: str) -> Label:
             "port": 9002,
             "emitter": "raw",
             "injector": "image",
-            "can_process_adjustment_data": False,
+            "can_process_adjustment_data": True,  # they hold the noise scan
             "can_use_gpu": True,
             "min_count_required_gpus": 0,
-            "min_required_gpu_memory": 2048,
-            "min_required_memory": 8192,
+            "min_required_gpu_memory": 6144,
+            "min_required_memory": 16384,
             "min_count_required_cpu_cores": 2,
             "content_qualification_type": "RESEARCH",
         },
@@ -117,6 +117,11 @@ def _parameters() -> list[dict[str, Any]]:
             "minimum": 1.0,
             "maximum": 30.0,
             "default": defaults.reject_loss_db,
+        },
+        {
+            **_described("rejectedImage", "choice", "If rejected, show", "The image to read for a rejected slice."),
+            "values": _choices(arc="ARC", corrected="The correction"),
+            "default": defaults.rejected_image,
         },
     ]
 

@@ -31,7 +31,8 @@ _GUIDE = {
     "Status": (
         "corrected: motion was found and removed.",
         "still: there was no motion worth correcting.",
-        "rejected: the motion could not be removed well enough, and the image is ARC's. Consider scanning again.",
+        "rejected: the motion could not be removed well enough, and the image is ARC's unless you chose "
+        "otherwise. Consider scanning again.",
         "uncorrected: correction could not be tried, and the image is ARC's. The comment says why.",
     ),
     "Limits": (

@@ -7,6 +7,7 @@ import json
 import re
 import xml.etree.ElementTree as ET
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 from pydantic import Field
@@ -18,6 +19,7 @@ from holdstill.spelling import folded, narrowed, respelled
 
 FOREIGN_CHAIN = "the chain has no Holdstill node, so none of its properties were used"
 UNKNOWN_CHAIN = "the chain's name is not one of Holdstill's, so no chain's properties were used"
+NO_IMAGES = "a noise scan or prescan gives no images"
 _NO_CHOICE = ("default", "openrecon")  # Gadgetron's client and Open Recon send these by themselves
 _CHAINS = ("holdstill", "holdstill_connect", "holdstill_distributed", "holdstill_distributed_stacks", *_NO_CHOICE)
 _PREFIX = re.compile(r"holdstill[\s_.-]*(.+)", re.IGNORECASE)
@@ -27,11 +29,17 @@ _MOST_NAMES = 20
 
 
 class LiveSettings(Settings):
-    """`Settings`, and the form of the answer on the wire."""
+    """`Settings`, the form of the answer on the wire, and what is kept between scans."""
 
     integer_images: bool = Field(default=False, description="Send 12-bit integers, as scanners expect, not floats.")
     intensity_scale: float | None = Field(
         default=None, gt=0, description="Integer levels per raw unit; by default the scan's brightest pixel sets it."
+    )
+    upright_images: bool = Field(
+        default=False, description="Turn the pixels as radiologists read them, for a scanner, which shows them as sent."
+    )
+    noise_folder: Path | None = Field(
+        default=None, description="Where noise scans are kept for the scans that follow; by default a temporary folder."
     )
     verdict_as_text: bool = Field(default=False, description="Also send a direct client the verdict as a text message.")
 

@@ -7,6 +7,7 @@ import logging
 import secrets
 import socket
 import socketserver
+import tempfile
 import threading
 import time
 from dataclasses import dataclass
@@ -48,6 +49,7 @@ class Server(socketserver.ThreadingTCPServer):
         self._stopping, self._lock = threading.Event(), threading.Lock()
         self._held: dict[socket.socket, int] = {}
         self._refused: set[socket.socket] = set()  # being heard out, which takes no place
+        self._temporary: tempfile.TemporaryDirectory[str] | None = None
         if save:
             with contextlib.suppress(NoRoomError):  # each scan will say so, and still get its images
                 check_writable(save / secrets.token_hex(4))
@@ -64,7 +66,7 @@ class Server(socketserver.ThreadingTCPServer):
         """Handle one connection, in its own thread."""
         request.settimeout(self._limits.idle_s)
         wire = Wire(request)
-        session = Session(wire, self._settings, lambda n_bytes: self._reserve(request, n_bytes))
+        session = Session(wire, self._settings, self._temporary_folder, lambda n_bytes: self._reserve(request, n_bytes))
         with self._lock:
             self._held[request] = 0
             stopping = self._stopping.is_set()
@@ -101,8 +103,14 @@ class Server(socketserver.ThreadingTCPServer):
             session.receive()
         finally:
             self._keep(session)
-        if plan := session.plan():
+        if not session.keep_preparation() and (plan := session.plan()):
             session.answer(plan, self._corrector.with_settings(session.settings), self._workers, self._stopping)
+
+    def _temporary_folder(self) -> Path:
+        """Made on first use, so that a server can start where nothing may be written."""
+        with self._lock:
+            self._temporary = self._temporary or tempfile.TemporaryDirectory(prefix="holdstill-")
+            return Path(self._temporary.name)
 
     def _keep(self, session: Session) -> None:
         scan = session.scan() if self._save else None
@@ -128,3 +136,5 @@ class Server(socketserver.ThreadingTCPServer):
                     connection.shutdown(socket.SHUT_RD)
         with self._workers:
             super().server_close()
+        if self._temporary:
+            self._temporary.cleanup()

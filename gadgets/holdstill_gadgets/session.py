@@ -9,6 +9,8 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -19,10 +21,12 @@ from holdstill.export.images import make_image
 from holdstill.export.report import sum_up
 from holdstill.raw.header import Header
 from holdstill.raw.layout import ACQUISITION_HEAD, check_limit
+from holdstill.raw.measurements import Measurement, is_preparation
 from holdstill.raw.plan import ScanPlan, plan_scan
 from holdstill.raw.scan import RawScan
 from holdstill_gadgets import request
 from holdstill_gadgets.integers import choose_quantiser
+from holdstill_gadgets.noise_store import NoiseStore
 from holdstill_gadgets.request import LiveSettings
 from holdstill_gadgets.wire import BrokenStreamError, Kind, Wire
 
@@ -31,7 +35,7 @@ if TYPE_CHECKING:
     from holdstill.method import Slice
     from holdstill.workers import Workers
 
-MACHINE_SETTINGS = ("weights", "device", "workers")  # a path, and this machine's resources
+MACHINE_SETTINGS = ("weights", "device", "workers", "noise_folder")  # paths, and this machine's resources
 _DEALT_BY = ("slice", "repetition", "contrast", "set", "phase")
 _SLICES_DEALT = "the slices were dealt to separate workers, so each was corrected in the plane only"
 _MOST_NOTES = 100
@@ -50,8 +54,17 @@ class Session:
         What the peer asked for in vain. They are logged, and join the plan's.
     """
 
-    def __init__(self, wire: Wire, settings: LiveSettings, reserve: Callable[[int], None] = lambda _: None) -> None:
+    def __init__(
+        self,
+        wire: Wire,
+        settings: LiveSettings,
+        temporary_folder: Callable[[], Path],
+        reserve: Callable[[int], None] = lambda _: None,
+    ) -> None:
+        """Noise scans go to `temporary_folder`, unless the settings name another."""
         self.wire, self.settings, self._reserve = wire, settings, reserve
+        self._noise_store = NoiseStore(lambda: self.settings.noise_folder or temporary_folder())
+        self._kept_noise: Measurement | None = None
         self.via_gadgetron, self.peer_closed = False, False
         self._chain_text, self._asked, self.notes = b"", dict[str, Any](), list[str]()
         self._header: Header | None = None
@@ -66,6 +79,7 @@ class Session:
         self._adopt(self._asked, "the chain", fixed)
         request.refuse_misspelt(self._asked)
         self._adopt(request.from_header(self._header), "the header", MACHINE_SETTINGS)
+        self._kept_noise = self._noise_store.named_by(self._header)
 
     def _adopt(self, asked: dict[str, Any], source: str, fixed: tuple[str, ...]) -> None:
         self._note(request.unknown_notes(asked, source))
@@ -133,7 +147,22 @@ class Session:
             return None
         readouts = self._readouts.copy()  # more may be arriving
         heads = np.frombuffer(b"".join(head for head, _ in readouts), ACQUISITION_HEAD)
-        return RawScan.in_memory(self._header, heads, [samples for _, samples in readouts])
+        scan = RawScan.in_memory(self._header, heads, [samples for _, samples in readouts])
+        return scan.with_noise_of(self._kept_noise) if self._kept_noise else scan
+
+    def keep_preparation(self) -> bool:
+        """Whether a noise scan or an adjustment arrived. It gives no images, and a scanner must get no error for it."""
+        scan = self.scan()
+        if scan is None or not is_preparation(scan.as_measurement()):
+            return False
+        kept = self._noise_store.keep(scan)
+        if not (kept or scan.header.is_prescan):
+            return False  # no scan could use it, so its sender is told so
+        text = request.NO_IMAGES + "; its noise is kept for the scans that name it" * kept
+        _log.info("%s", text)
+        if not self.via_gadgetron:
+            self.wire.send_text(Kind.TEXT, f"INFO     {text}\0".encode())
+        return True
 
     def plan(self) -> ScanPlan | None:
         """None for a connection without a header, as when a client only asks for a stored noise scan."""
@@ -163,9 +192,12 @@ class Session:
                 first = first if self.settings.intensity_scale else list(first)
                 arc_images = (each.image for each in first)
                 quantiser = choose_quantiser(self.settings, plan.scan.header, arc_images, signed=not self.via_gadgetron)
+            image_of = partial(
+                make_image, method=self.settings.method, quantiser=quantiser, turn_upright=self.settings.upright_images
+            )
             for index, scanned in enumerate(first):
                 slices.append(scanned)
-                self.wire.send_image(make_image(plan, index, scanned.uncorrected(), arc=True, quantiser=quantiser))
+                self.wire.send_image(image_of(plan, index, scanned.uncorrected(), arc=True))
             noted, verdict = plan, ""
             for burst in chain.bursts(slices):
                 results += burst
@@ -173,9 +205,7 @@ class Session:
                     report = sum_up(plan, results, self.settings, corrector.device_note).report
                     noted, verdict = replace(plan, notes=tuple(report["notes"])), report["verdict"]
                 for index, result in enumerate(burst, len(results) - len(burst)):
-                    self.wire.send_image(
-                        make_image(noted, index, result, arc=False, quantiser=quantiser, verdict=verdict)
-                    )
+                    self.wire.send_image(image_of(noted, index, result, arc=False, verdict=verdict))
                     # Gadgetron takes no text, and `check_peer` may have begun an image.
                     if verdict and result is burst[0] and self.settings.verdict_as_text and not self.via_gadgetron:
                         self.wire.send_text(Kind.TEXT, f"INFO     {verdict}\0".encode())
@@ -186,7 +216,7 @@ class Session:
 
         With the `peer`'s socket, even a stream that cannot be parsed is heard out.
         """
-        self._readouts, self._ahead = [], None
+        self._readouts, self._ahead, self._kept_noise = [], None, None
         if (cause := one_line(error)) is None:
             text = f"Holdstill failed: {type(error).__name__}: {error}"
             _log.error("the scan failed", exc_info=error)

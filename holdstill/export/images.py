@@ -14,11 +14,11 @@ import numpy as np
 
 from holdstill.data import SliceResult
 from holdstill.errors import InputError
+from holdstill.export.orientation import View, upright
 from holdstill.hdf5 import creating_hdf5
-from holdstill.raw.geometry import centre_head, locate
 from holdstill.raw.header import Header, parse_xml
 from holdstill.raw.layout import IMAGE_HEAD, MAGNITUDE, PIXEL_TYPES
-from holdstill.raw.plan import ImagePlan, ScanPlan
+from holdstill.raw.plan import ScanPlan
 from holdstill.raw.scan import write_header
 
 _COPIED = ("measurement_uid", "patient_table_position", "acquisition_time_stamp", "physiology_time_stamp")
@@ -64,49 +64,64 @@ def white_level(pixels: np.ndarray) -> float:
 def comment(plan: ScanPlan, result: SliceResult) -> str:
     """The status as a person at the console should read it."""
     text = f"Holdstill {result.status}" + (f": {result.reason}" if result.reason else "")
+    if result.status == "rejected" and result.shows_correction:
+        text += ". The rejected correction is shown"
     return f"INCOMPLETE SCAN. {text}" if plan.incomplete else text
 
 
+def arc_twin(result: SliceResult, reason: str = "") -> SliceResult:
+    """The slice as the uncorrected series has it."""
+    return SliceResult("uncorrected", reason or "the ARC image, for comparison", result.arc_image, result.arc_image)
+
+
+def series_name(method: str, *, arc: bool) -> str:
+    """What is added to the protocol's name. A series that nothing corrected is never named as if it were."""
+    return "ARC" if arc else "UNCORRECTED" if method == "arc" else "HOLDSTILL"
+
+
 def make_image(
-    plan: ScanPlan, index: int, result: SliceResult, *, arc: bool, quantiser: Quantiser | None = None, verdict: str = ""
+    plan: ScanPlan,
+    index: int,
+    result: SliceResult,
+    method: str,
+    *,
+    arc: bool,
+    quantiser: Quantiser | None = None,
+    verdict: str = "",
+    turn_upright: bool = False,
 ) -> Image:
     """Image `index` of the plan: the one to read, or its uncorrected twin."""
     image = plan.images[index]
-    source, geometry, grid = centre_head(plan, image), locate(plan, image), image.encoding.recon
-    pixels = result.arc_image if arc else result.image
+    source, geometry, grid = plan.scan.heads[image.centre], image.geometry, image.encoding.recon
+    shown = arc_twin(result, result.reason if result.status == "uncorrected" else "") if arc else result
+    view = upright(geometry) if turn_upright else View()
+    pixels, frame = view.arrange(shown.image), view.frame(geometry, grid)
     slope = quantiser.slope(pixels) if quantiser else 1
     pixels = replace(quantiser, scale=quantiser.scale / slope)(pixels) if quantiser else pixels
 
     head = np.zeros((), IMAGE_HEAD)
     head["version"], head["channels"], head["image_type"] = 1, 1, MAGNITUDE
     head["data_type"] = next(number for number, dtype in PIXEL_TYPES.items() if dtype == pixels.dtype)
-    head["matrix_size"] = *grid.matrix[::-1], 1
-    head["field_of_view"] = *grid.fov_mm[::-1], image.encoding.thickness_mm
-    head["position"], head["slice_dir"] = geometry.centre - geometry.table_offset, geometry.normal
+    head["matrix_size"] = *pixels.shape[::-1], 1
+    head["field_of_view"] = *view.height_and_width(grid.fov_mm)[::-1], image.encoding.thickness_mm
+    head["position"], head["slice_dir"] = frame.centre - geometry.table_offset, geometry.normal
     head["read_dir"], head["phase_dir"] = geometry.read, geometry.phase
     for name in _COPIED:
         head[name] = source[name]
     for name in ("slice", "contrast", "phase", "repetition", "set"):
         head[name] = getattr(image.key, name)
-    # From the counters, so that machines which each see one slice never give the same number twice.
-    n_slices = max(image.encoding.limits.get("slice", (0, 0, 0))[1], *(each.key.slice for each in plan.images)) + 1
-    volume = _volume_number(plan, image)
-    head["image_index"] = (volume * n_slices + image.key.slice) % 65535 + 1
+    head["image_index"] = (image.number - 1) % 65535 + 1
     # Images of one series must share a size, so each further encoding space gets a pair of its own.
     head["image_series_index"] = (
         1 + arc + 2 * sorted({each.key.encoding for each in plan.images}).index(image.key.encoding)
     )
 
-    shown = (
-        SliceResult("uncorrected", result.reason or "the ARC image, for comparison", pixels, pixels) if arc else result
-    )
-    white, description = (
-        max(white_level(result.arc_image) * quantiser.scale, 1) if quantiser else white_level(result.arc_image),
-        "ARC" if arc else "HOLDSTILL",
-    )
+    white = max(white_level(result.arc_image) * quantiser.scale, 1) if quantiser else white_level(result.arc_image)
+    description = series_name(method, arc=arc)
+    moco = shown.status == "corrected" or (shown.status == "rejected" and shown.shows_correction)
     for_both: dict[str, Sequence[object]] = {
         "DataRole": ["Image"],
-        "ImageProcessingHistory": ["ARC"] if shown.status != "corrected" else ["MOCO", "HOLDSTILL"],
+        "ImageProcessingHistory": ["MOCO", "HOLDSTILL"] if moco else ["ARC"],
         "WindowCenter": [round(white / 2) if quantiser else white / 2],
         "WindowWidth": [round(white) if quantiser else white],
     }
@@ -116,12 +131,13 @@ def make_image(
         "GADGETRON_ImageNumber": [int(head["image_index"])],
         "GADGETRON_ImageComment": [comment(plan, shown)],
         "GADGETRON_SeqDescription": [f"_{description}"],
+        "ImageComment": [comment(plan, shown)],  # the scanner reads this name, and MRD's documents give the next
         "ImageComments": [comment(plan, shown)],
         "SequenceDescriptionAdditional": [description],
         "SeriesDescriptionAdditional": [description],
-        "Keep_image_geometry": [1],
-        "ImageRowDir": [f"{value:.9f}" for value in geometry.read],
-        "ImageColumnDir": [f"{value:.9f}" for value in geometry.phase],
+        "Keep_image_geometry": [1],  # or the scanner reverses both axes, for its own Fourier sign
+        "ImageRowDir": [f"{value:.9f}" for value in frame.right],
+        "ImageColumnDir": [f"{value:.9f}" for value in frame.down],
         "holdstill_format": [1],
         "holdstill_status": [shown.status],
         "holdstill_reason": [shown.reason] if shown.reason else [],
@@ -140,16 +156,6 @@ def make_image(
     text = _meta_xml(meta)
     head["attribute_string_len"] = len(text)
     return Image(head, text, pixels[None, None])
-
-
-def _volume_number(plan: ScanPlan, image: ImagePlan) -> int:
-    """Its place among the plan's volumes, or for a share of a scan, among all that the header promises."""
-    if not plan.one_of_many:
-        return sorted({each.key[:-1] for each in plan.images}).index(image.key[:-1])
-    number = image.key.encoding
-    for name in image.key._fields[1:-1]:
-        number = number * (image.encoding.limits.get(name, (0, 0, 0))[1] + 1) + getattr(image.key, name)
-    return number
 
 
 def _meta_xml(meta: dict[str, Sequence[object]]) -> bytes:

@@ -1,4 +1,4 @@
-"""The head's motion as a table, with the column names and units of fMRIPrep's confounds."""
+"""The head's motion as a table, with the column names, units and signs of fMRIPrep's confounds."""
 
 from __future__ import annotations
 
@@ -18,7 +18,9 @@ _POSE = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 _OWN = ("time_s", "stack", "contrast", "repetition", "slice", "shot", "reliable")
 _DELIMITERS = {".tsv": "\t", ".csv": ","}
 _RADIUS_MM = 50.0  # of Power et al.'s framewise displacement (2012)
-_TO_RAS = np.array([-1, -1, 1])
+# fMRIPrep keeps MCFLIRT's parameters, which lead back to the reference along left, anterior and superior. So its
+# columns rise as the head moves to the right, posterior and inferior.
+_TO_FMRIPREP = np.array([-1, 1, -1])
 _NONE = "n/a"
 
 
@@ -36,8 +38,8 @@ def make_motion_table(plan: ScanPlan, result: ScanResult, delimiter: str) -> str
     writer.writerow([*_POSE, "framewise_displacement", *_OWN])
     for number, (_, stack) in enumerate(trains_by_stack(plan, result)):
         trains = [train for _, train in stack]
-        turns = Rotation.from_rotvec([train.rotation_deg * _TO_RAS for train in trains], degrees=True)
-        poses = np.hstack([[train.shift_mm * _TO_RAS for train in trains], turns.as_euler("xyz")])
+        turns = Rotation.from_rotvec([train.rotation_deg * _TO_FMRIPREP for train in trains], degrees=True)
+        poses = np.hstack([[train.shift_mm * _TO_FMRIPREP for train in trains], turns.as_euler("xyz")])
         displacements_mm = abs(np.diff(poses, axis=0)) @ ([1] * 3 + [_RADIUS_MM] * 3)
         for train, pose, step in zip(trains, poses.round(7) + 0, [_NONE, *displacements_mm.round(5)], strict=True):
             counters = number, train.contrast, train.repetition, train.slice, train.shot

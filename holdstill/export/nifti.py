@@ -12,7 +12,6 @@ import numpy as np
 from holdstill.data import ScanResult
 from holdstill.errors import InputError
 from holdstill.export.report import tally
-from holdstill.raw.geometry import locate
 from holdstill.raw.plan import ScanPlan
 
 _TOLERANCE_MM = 0.05
@@ -23,7 +22,7 @@ def stack(plan: ScanPlan) -> tuple[np.ndarray, np.ndarray | None]:
 
     Raises `InputError` if they are not one evenly spaced stack, which is all that NIfTI can describe.
     """
-    places, first = [locate(plan, image) for image in plan.images], plan.images[0]
+    places, first = [image.geometry for image in plan.images], plan.images[0]
     volumes = defaultdict(list)
     for index in np.argsort([place.centre @ places[0].normal for place in places], kind="stable"):
         volumes[plan.images[index].key[:-1]].append(index)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
+from holdstill.data import Grid
 from holdstill.raw.geometry import Geometry
 
 DIRECTIONS = {"L": "left", "R": "right", "P": "posterior", "A": "anterior", "S": "superior", "I": "inferior"}
@@ -15,6 +17,15 @@ _LEFT, _POSTERIOR, _SUPERIOR = np.eye(3)
 # By the patient's axis nearest the normal: the plane, and what lies to the right and at the bottom of the screen.
 _VIEWS = (("sagittal", _POSTERIOR, -_SUPERIOR), ("coronal", _LEFT, -_SUPERIOR), ("axial", _LEFT, _POSTERIOR))
 _WORTH_A_LETTER = 0.25  # the sine of about 15 degrees
+
+
+class Frame(NamedTuple):
+    """The places of pixels (0, 0) and (n // 2, n // 2) in mm, and the unit vectors along a row and down a column."""
+
+    corner: np.ndarray
+    centre: np.ndarray
+    right: np.ndarray
+    down: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +59,16 @@ class View:
         """From sizes as (phase, read), such as a field of view."""
         return (sizes[1], sizes[0]) if self.transposed else sizes
 
+    def frame(self, geometry: Geometry, grid: Grid) -> Frame:
+        """Where the arranged pixels of an image on `grid` lie in the patient."""
+        rows, columns = (geometry.read, geometry.phase) if self.transposed else (geometry.phase, geometry.read)
+        n_rows, n_columns = grid.matrix[::-1] if self.transposed else grid.matrix
+        row_mm, column_mm = self.height_and_width(grid.pixel_mm)
+        corner = geometry.corner + (self.row_step < 0) * (n_rows - 1) * row_mm * rows
+        corner += (self.column_step < 0) * (n_columns - 1) * column_mm * columns
+        right, down = self.column_step * columns, self.row_step * rows
+        return Frame(corner, corner + n_rows // 2 * row_mm * down + n_columns // 2 * column_mm * right, right, down)
+
     @property
     def edges(self) -> dict[str, str]:
         """The letters for the top, bottom, left and right edges; none without geometry."""
@@ -69,7 +90,7 @@ def upright(geometry: Geometry) -> View:
     """
     if not geometry.known:
         return View()
-    plane, right, down = _VIEWS[int(abs(geometry.normal).argmax())]
+    plane, right, down = _VIEWS[int(abs(geometry.normal).round(3).argmax())]
     views = []
     for transposed, row_step, column_step in product((False, True), (1, -1), (1, -1)):
         rows, columns = (geometry.read, geometry.phase) if transposed else (geometry.phase, geometry.read)

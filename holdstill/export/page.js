@@ -53,7 +53,7 @@ function showPicture() {
     + `white is brighter and black darker by ${reach} of the stack's white.`;
   write({
     "label-left": left,
-    "label-right": mode === "difference" ? `±${reach}` : both ? "Corrected" : flag,
+    "label-right": mode === "difference" ? `±${reach}` : flag || (both ? "Corrected" : ""),
     "window-value": percent(greys.width),
     "level-value": percent(greys.level),
     scale: mode === "difference" ? scale : "",

@@ -10,7 +10,7 @@ import numpy as np
 from holdstill.data import ScanResult, SliceResult, TrainPose, poses_of
 from holdstill.export.orientation import letters, upright
 from holdstill.export.report import trains_by_stack
-from holdstill.raw.geometry import Geometry, locate
+from holdstill.raw.geometry import Geometry
 from holdstill.raw.plan import ScanPlan
 
 # Shifts along left, posterior and superior, then right-handed turns about them: name, unit and what is positive.
@@ -38,7 +38,7 @@ def describe_motion(plan: ScanPlan, result: ScanResult) -> tuple[list[dict[str, 
     for index, each in enumerate(result.slices):
         if each.shots and not each.motion:
             chart_of[index] = len(charts)
-            charts.append(_in_the_plane(index, each, locate(plan, plan.images[index])))
+            charts.append(_in_the_plane(index, each, plan.images[index].geometry))
     return charts, chart_of
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from holdstill.data import ScanResult, SliceResult
 from holdstill.export.images import white_level
 from holdstill.export.orientation import in_words, letters, upright
-from holdstill.raw.geometry import Geometry, locate, parallel_stacks
+from holdstill.raw.geometry import Geometry
 from holdstill.raw.plan import ImageKey, ImagePlan, ScanPlan
 from holdstill.spelling import counted
 
@@ -28,7 +28,7 @@ _MEANINGS = {
 
 def describe_stacks(plan: ScanPlan, result: ScanResult) -> list[dict[str, Any]]:
     """Parallel slices of one contrast and repetition, in spatial order and with one value for white."""
-    places = [locate(plan, image) for image in plan.images]
+    places = [image.geometry for image in plan.images]
     varying = [name for name in ImageKey._fields[:-1] if len({getattr(each.key, name) for each in plan.images}) > 1]
     stacks = []
     for members in _split(plan, places):
@@ -56,7 +56,7 @@ def describe_stacks(plan: ScanPlan, result: ScanResult) -> list[dict[str, Any]]:
 def _split(plan: ScanPlan, places: list[Geometry]) -> list[list[int]]:
     """Slices without geometry are laid out as axial ones, and must not join a real axial stack."""
     stacks: dict[tuple[int, bool], list[int]] = defaultdict(list)
-    for number, members in enumerate(parallel_stacks(plan)):
+    for number, members in enumerate(plan.parallel):
         for index in members:
             stacks[number, places[index].known].append(index)
     return list(stacks.values())
@@ -67,8 +67,8 @@ def _finite(pixels: np.ndarray) -> np.ndarray:
 
 
 def _is_compared(result: SliceResult) -> bool:
-    """A still slice too may be the ARC image itself."""
-    return result.status in ("corrected", "still") and not np.array_equal(result.image, result.arc_image)
+    """A still slice may be the ARC image itself, and a rejected one may show its correction."""
+    return result.status != "uncorrected" and result.shows_correction
 
 
 def _picture(image: ImagePlan, place: Geometry, result: SliceResult, white: float) -> dict[str, Any]:
@@ -115,6 +115,8 @@ def _account(result: SliceResult) -> dict[str, Any]:
     meaning = _MEANINGS[result.status]
     if result.status in ("corrected", "still") and not _is_compared(result):
         meaning = f"This is the uncorrected image. {_MEANINGS['still']}"
+    if result.status == "rejected" and _is_compared(result):
+        meaning = "This correction was rejected, and is shown on request. Consider scanning again."
     times_s = {train.shot: train.time_s for train in result.motion}
     shots = [
         [

@@ -9,7 +9,6 @@ from typing import Any, get_args
 
 from holdstill.data import ScanResult, SliceResult, Status, TrainPose
 from holdstill.export.verdict import farthest_mm, make_verdict
-from holdstill.raw.geometry import locate
 from holdstill.raw.plan import ScanPlan
 from holdstill.raw.stacks import assumed_thickness_mm, group_images
 from holdstill.raw.summary import describe_image, describe_protocol
@@ -93,7 +92,7 @@ def _notes_on_the_search(plan: ScanPlan, results: Sequence[SliceResult], setting
             cause = "as the settings ask"
         elif any(searches[index] == "plane" for group in stacks for index in group):
             cause = "as the search of the stack failed"
-        elif not locate(plan, plan.images[searches.index("plane")]).known:
+        elif not plan.images[searches.index("plane")].geometry.known:
             cause = "as their positions are unknown" if len(searches) > 1 else "as its position is unknown"
         else:
             cause = "for want of a neighbour to be solved with"

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from holdstill.data import ScanResult
+from holdstill.raw.contrast import echo_time_ms, inversion_time_ms
 from holdstill.raw.plan import ScanPlan
 
 FORMAT = 1
@@ -35,20 +36,16 @@ def is_replaceable(path: Path) -> bool:
 def make_sidecar(plan: ScanPlan, result: ScanResult, indices: np.ndarray) -> dict[str, Any]:
     """`indices` (slice, volume) tells which image lies where in the NIfTI file."""
     header, first = plan.scan.header, plan.images[0]
-
-    def seconds(name: str) -> float | None:
-        return (header.number(f"sequenceParameters/{name}") or 0) / 1000
-
-    one_contrast = len({image.key.contrast for image in plan.images}) == 1
+    echo_times_s = [_seconds(echo_time_ms(header, plan.images[index].key.contrast)) for index in indices[0]]
     fields = {
         "Modality": "MR",
         "Manufacturer": header.text("acquisitionSystemInformation/systemVendor"),
         "ManufacturersModelName": header.text("acquisitionSystemInformation/systemModel"),
         "MagneticFieldStrength": header.number("acquisitionSystemInformation/systemFieldStrength_T"),
         "MRAcquisitionType": "2D",
-        "RepetitionTime": seconds("TR"),
-        "EchoTime": one_contrast and seconds("TE"),
-        "InversionTime": seconds("TI"),
+        "RepetitionTime": _seconds(header.number("sequenceParameters/TR")),
+        "EchoTime": all(echo_times_s) and (echo_times_s if len(set(echo_times_s)) > 1 else echo_times_s[0]),
+        "InversionTime": _seconds(inversion_time_ms(header)),
         "FlipAngle": header.number("sequenceParameters/flipAngle_deg"),
         "EchoTrainLength": first.encoding.echo_train_length,
         "ParallelReductionFactorInPlane": first.encoding.acceleration,
@@ -62,3 +59,7 @@ def make_sidecar(plan: ScanPlan, result: ScanResult, indices: np.ndarray) -> dic
         "HoldstillSliceStatus": [[result.slices[index].status for index in volume] for volume in indices.T],
     }
     return {name: value for name, value in fields.items() if value and not (isinstance(value, float) and value < 0)}
+
+
+def _seconds(time_ms: float | None) -> float:
+    return round((time_ms or 0) / 1000, 9)

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from holdstill.data import Grid, SliceData, places_in_train
+from holdstill.data import Grid, SliceData
 from holdstill.physics.arc import average_rows
-from holdstill.physics.fourier import blur, centred, phasor, power, regrid, resize, to_image, to_kspace
+from holdstill.physics.fourier import blur, centred, power, regrid, resize, to_image, to_kspace
 
 _NOISE_FLOOR = 1e-6  # of the mean energy; data without noise still need a scale
 
@@ -76,7 +76,6 @@ def virtual_coils(data: SliceData, n_coils: int, device: torch.device) -> Virtua
     unit = float(np.abs(data.lines).max()) or 1.0  # keeps any file's squares within single precision
     lines = torch.from_numpy(data.lines / np.float32(unit)).to(device)
     rows = torch.tensor(data.rows, dtype=torch.long, device=device)
-    lines = _with_averages_aligned(lines, data.rows)
     whitening = _whitening(lines, data, unit)
     window = _centre_window(data.grid, device)
     centre = resize(average_rows(lines, rows, data.grid.matrix[0])[0], window.shape) * window
@@ -99,17 +98,6 @@ def virtual_coils(data: SliceData, n_coils: int, device: torch.device) -> Virtua
     kept = torch.tensordot(mixing, lines, 1)
     discarded = float(power(torch.tensordot(basis[:, n_coils:].mH @ whitening, lines, 1)).sum()) / len(rows)
     return VirtualCoils(kept, rows, calibration, mixing, unmixing, *shading, unit, discarded)
-
-
-def _with_averages_aligned(lines: Tensor, rows: np.ndarray) -> Tensor:
-    """Turn each later pass over the same rows to the phase of the first. A field that drifts would cancel them."""
-    passes = places_in_train(rows)
-    firsts = np.flatnonzero(passes == 0)[np.argsort(rows[passes == 0])]
-    for number in range(1, passes.max() + 1):
-        own = np.flatnonzero(passes == number)
-        overlap = (lines[:, own] * lines[:, firsts[np.searchsorted(rows[firsts], rows[own])]].conj()).sum()
-        lines[:, own] *= phasor(-overlap.angle())
-    return lines
 
 
 def _centre_window(grid: Grid, device: torch.device) -> Tensor:

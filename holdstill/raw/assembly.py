@@ -8,13 +8,15 @@ import numpy as np
 
 from holdstill.data import Calibration, Grid, SliceData, places_in_train
 from holdstill.errors import InputError
+from holdstill.raw.averages import with_averages_aligned
 from holdstill.raw.kinds import usual
 from holdstill.raw.layout import LOW_GAIN_FLAG, flagged
+from holdstill.raw.phase_correction import Readouts, remove_echo_phase
 from holdstill.raw.placement import line_numbers
 from holdstill.raw.plan import ImagePlan, ScanPlan
-from holdstill.raw.readout import read_lines, to_lines, to_profiles, without_oversampling
+from holdstill.raw.readout import read_lines, without_oversampling
 from holdstill.raw.scan import RawScan
-from holdstill.raw.shots import renumbered, segments_are_echoes
+from holdstill.raw.shots import segments_are_echoes
 
 
 def assemble(plan: ScanPlan, image: ImagePlan) -> tuple[SliceData, str]:
@@ -37,8 +39,9 @@ def assemble(plan: ScanPlan, image: ImagePlan) -> tuple[SliceData, str]:
     labelled = segments_are_echoes(segments) and image.trains.evidence not in ("segment", "line-order")
     echoes = segments if labelled else counted
     if echoes is not None:
-        _remove_echo_phase(lines, echoes, echoes[abs(rows - placement.grid.matrix[0] // 2).argmin()], scan, image)
+        remove_echo_phase(lines, echoes, scan, Readouts(image.lines, image.phase_correction), placement)
     lines, columns = without_oversampling(lines, columns, placement.grid.matrix[1])
+    lines = with_averages_aligned(lines, rows - placement.grid.matrix[0] // 2, heads["idx"]["average"])
 
     noise = plan.noise if plan.noise is not None and len(plan.noise) == n_coils else None
     partial = None if columns.all() else columns
@@ -50,40 +53,6 @@ def assemble(plan: ScanPlan, image: ImagePlan) -> tuple[SliceData, str]:
     )
     faults = [(spoiled, "held NaN or infinite samples, taken as zero"), (short, "lacked samples or channels")]
     return data, "; ".join(f"{which.sum()} of its readouts {fault}" for which, fault in faults if which.any())
-
-
-def _remove_echo_phase(lines: np.ndarray, echoes: np.ndarray, reference: int, scan: RawScan, image: ImagePlan) -> None:
-    """Fit a constant and a linear phase to each unencoded echo, against the echo that measures the centre line."""
-    heads = scan.heads[image.phase_correction]
-    if not len(heads):
-        return
-    navigators, _, spoiled = read_lines(
-        scan, image.phase_correction, image.placement, len(lines), image.placement.centres(heads)
-    )
-    if image.placement.chopped:  # an unencoded echo's line number is only a label
-        navigators[:, line_numbers(heads) % 2 == 1] *= -1
-    labels = heads["idx"]["segment"].astype(int)
-    if not np.ptp(labels):
-        labels = np.arange(len(heads)) % (echoes.max() + 1)
-    elif not segments_are_echoes(scan.heads["idx"]["segment"][image.lines]):
-        labels = renumbered(labels)
-    labels[spoiled] = -1
-    if reference not in labels:
-        return
-    profiles = to_profiles(navigators.astype(complex))
-    places = np.arange(lines.shape[-1])
-    # The first of each echo: a head may move between two phase-correction trains, but hardly within one.
-    against = profiles[:, np.argmax(labels == reference)].conj()
-    for echo in np.intersect1d(labels, echoes):
-        products = (profiles[:, np.argmax(labels == echo)] * against).sum(0)
-        slope = np.angle(np.vdot(products[:-1], products[1:]))
-        lag = max(len(places) // 16, 1)  # a longer lever, once the short one has settled the turns
-        slope += np.angle(np.vdot(products[:-lag], products[lag:]) * np.exp(-1j * slope * lag)) / lag
-        phase_rad = slope * places + np.angle((products * np.exp(-1j * slope * places)).sum())
-        if abs(phase_rad).max() > 1e-4:
-            lines[:, echoes == echo] = to_lines(
-                to_profiles(lines[:, echoes == echo]) * np.exp(-1j * phase_rad).astype(np.complex64)
-            )
 
 
 def _calibration(scan: RawScan, image: ImagePlan, n_coils: int) -> Calibration | None:

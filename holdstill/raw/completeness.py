@@ -39,6 +39,17 @@ def acceleration(heads: np.ndarray) -> int:
     return spacing(line_numbers(heads[averages == usual(averages)]))
 
 
+def has_ended(heads: np.ndarray, header: Header) -> bool:
+    """Whether the scan's end is marked. Siemens gives the same mark to a prescan's end, and to each repetition's."""
+    late = heads[-max(len(heads) // 100, 1) :]
+    marked = late[flagged(late, "LAST_IN_MEASUREMENT")]
+    if header.vendor == "siemens":
+        marked = marked[
+            marked["idx"]["repetition"] >= (header.number("encoding/encodingLimits/repetition/maximum") or 0)
+        ]
+    return bool(len(marked))
+
+
 def missing_lines(heads: np.ndarray, encoding: Encoding, most_lines: int, breaks_off: bool) -> str:
     """What one image lacks, or nothing.
 

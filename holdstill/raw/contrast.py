@@ -1,4 +1,4 @@
-"""Whether an inversion ran."""
+"""What the header tells of an image's contrast: its echo time, and whether an inversion ran."""
 
 from __future__ import annotations
 
@@ -9,6 +9,12 @@ from holdstill.raw.header import INVERSION_PARAMETER, Header
 
 _NAMED = re.compile(r"flair|tirm|stir|da(rk)?.?fl|inversion|(?<![a-z])(t|ps|d)?ir(?![a-z])", re.IGNORECASE)
 _FLUID_T1_MS = 4000.0
+
+
+def echo_time_ms(header: Header, contrast: int) -> float | None:
+    """None if the header has none for this contrast."""
+    times_ms = header.numbers("sequenceParameters/TE")
+    return times_ms[contrast] if contrast < len(times_ms) and times_ms[contrast] > 0 else None
 
 
 def inversion_time_ms(header: Header) -> float | None:

@@ -7,23 +7,27 @@ any object are the same for all lines, and their noise is the same too.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from holdstill.raw.kinds import usual
 from holdstill.raw.layout import LOW_GAIN_FLAG, flagged
+from holdstill.raw.line_phases import GroupedLines, aligning_phases
+from holdstill.raw.phase_correction import Readouts, remove_echo_phase
 from holdstill.raw.placement import Placement, line_numbers
 from holdstill.raw.readout import read_lines, to_profiles
 from holdstill.raw.scan import RawScan
+from holdstill.raw.shots import segments_are_echoes
 
 _MOST_IMAGES, _MOST_LINES = 12, 48
 _N_BANDS = 48  # along the readout; within one the coils hardly change
 _HEAD_SAMPLES = 70  # samples of noise that one slice's whole head is worth
 _SPREAD, _SPREAD_OF_TWINS = 0.08, 0.015  # of the coils' factors around their mean, and around what twins say
 _TWINS_MATCH = 0.995
-_TRAIN_PHASE_RAD = 0.2  # twins lie in two trains, which may differ by this much for other reasons
-_EVIDENTLY_ONE, _LARGEST = 1.25, 10.0  # the size is told to within about 13 %
+_TRAIN_PHASE_RAD = 0.2  # lines of two trains or echoes may differ by this much for other reasons
+_OTHER_SEAMS, _DEVIATIONS = (-4, -2, 2, 4, 6), 3.0  # rows from the true seam, and how far its phase must stand out
+_EVIDENTLY_ONE, _LARGEST = 1.25, 20.0  # the size is told to within about 13 %; it is about 2 at 3 T and 9 at 7 T
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +41,10 @@ class _Slice:
 
 
 def estimate_factors(
-    scan: RawScan, images: Sequence[tuple[np.ndarray, np.ndarray]], placement: Placement, noise: np.ndarray | None
+    scan: RawScan, images: Sequence[Readouts], placement: Placement, noise: np.ndarray | None
 ) -> np.ndarray | None:
     """Complex64 (coil,), for `RawScan.signals`; None if no line needs them or nothing can tell them.
 
-    `images` holds the lines and the phase-correction echoes of each image. Only twins tell the factors' common phase.
     `noise` is the covariance (coil, coil) at full gain, which sets the scale when every line is low.
     """
     mixed = [each for each in images if np.ptp(flagged(scan.heads[each[0]], LOW_GAIN_FLAG).astype(int))]
@@ -60,25 +63,21 @@ def estimate_factors(
     if not live.any():
         return None
     levels = np.sqrt(np.mean([np.mean(abs(each.lines[live][:, ~each.low]) ** 2, (1, 2)) for each in slices], 0))
-    slices = [_Slice(s.lines[live] / levels[:, None, None], s.low, s.phase_per_mm, s.read_per_mm) for s in slices]
+    slices = [replace(each, lines=each.lines[live] / levels[:, None, None]) for each in slices]
 
     size = _size(slices)
     if not _EVIDENTLY_ONE < size < _LARGEST:
         return None
 
-    twins, expected, spread, phase_rad = (
-        _by_twins(scan, mixed, placement, n_coils),
-        np.zeros(live.sum(), complex),
-        _SPREAD,
-        0.0,
-    )
+    twins, factors = _by_twins(scan, mixed, placement, n_coils), np.full(n_coils, size, np.complex64)
     if twins is not None and twins[live].all():
         phase_rad = float(np.angle(twins.sum()))
         logs = np.log(twins[live] * np.exp(-1j * phase_rad))
-        expected, spread = logs - logs.mean(), _SPREAD_OF_TWINS
-    factors = np.full(n_coils, size * np.exp(1j * phase_rad * (abs(phase_rad) > _TRAIN_PHASE_RAD)), np.complex64)
-    factors[live] *= np.exp(_differences(slices, size, expected, spread))
-    return factors
+        factors[live] *= np.exp(_differences(slices, size, logs - logs.mean(), _SPREAD_OF_TWINS))
+    else:
+        factors[live] *= np.exp(_differences(slices, size, np.zeros(live.sum(), complex), _SPREAD))
+        phase_rad = _common_phase_rad(scan, mixed, replace(placement, low_gain_factors=factors))
+    return factors * np.complex64(np.exp(1j * phase_rad) if abs(phase_rad) > _TRAIN_PHASE_RAD else 1)
 
 
 def _by_noise_scan(scan: RawScan, lines: np.ndarray, placement: Placement, noise: np.ndarray) -> np.ndarray | None:
@@ -198,9 +197,7 @@ def _differences(slices: list[_Slice], size: float, expected: np.ndarray, spread
     return logs - logs.mean()
 
 
-def _by_twins(
-    scan: RawScan, images: list[tuple[np.ndarray, np.ndarray]], placement: Placement, n_coils: int
-) -> np.ndarray | None:
+def _by_twins(scan: RawScan, images: list[Readouts], placement: Placement, n_coils: int) -> np.ndarray | None:
     """Factors (coil,) from lines that were also measured at full gain, as an average or as a phase-correction echo."""
     products, energies = np.zeros(n_coils, complex), np.zeros(n_coils)
     for lines, navigators in images:
@@ -217,3 +214,26 @@ def _by_twins(
             if abs(product).sum() > _TWINS_MATCH * np.sqrt(energy * np.sum(abs(full) ** 2, 1)).sum():
                 products, energies = products + product, energies + energy
     return products / np.where(energies > 0, energies, 1) if energies.any() else None
+
+
+def _common_phase_rad(scan: RawScan, images: list[Readouts], placement: Placement) -> float:
+    """The phase that joins the low lines to their neighbours. `placement` already restores their size."""
+    assert placement.low_gain_factors is not None
+    grouped, n_coils = [], len(placement.low_gain_factors)
+    for readouts in images:
+        heads = scan.heads[readouts.lines]
+        lines = read_lines(scan, readouts.lines, placement, n_coils, placement.centres(heads))[0]
+        if segments_are_echoes(echoes := heads["idx"]["segment"].astype(int)):
+            remove_echo_phase(lines, echoes, scan, readouts, placement)
+        low = flagged(heads, LOW_GAIN_FLAG).astype(int)
+        grouped.append(GroupedLines(lines, line_numbers(heads) - placement.centre_line, low))
+    phase_rad = float(aligning_phases(grouped, 2)[1])
+
+    # Motion also leaves a phase between neighbouring lines. Seams where the gain does not change show how large it is.
+    joined = [each._replace(lines=each.lines * np.exp(1j * phase_rad * each.groups)[:, None]) for each in grouped]
+    reach = max(abs(each.offsets[each.groups == 1]).max() for each in grouped)
+    by_motion_rad = [
+        aligning_phases([each._replace(groups=1 * (abs(each.offsets) <= reach + rows)) for each in joined], 2)[1]
+        for rows in _OTHER_SEAMS
+    ]
+    return phase_rad if abs(phase_rad) > _DEVIATIONS * np.sqrt(np.mean(np.square(by_motion_rad))) else 0.0

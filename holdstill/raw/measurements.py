@@ -84,6 +84,20 @@ def has_noise_for(source: Measurement, scan: Measurement) -> bool:
     return bool(len(_noise_for(source, scan)))
 
 
+def has_better_noise(source: Measurement, scan: Measurement) -> bool:
+    """Whether `source` has more samples of the same coils' noise. A Siemens scan has one noise readout of its own."""
+    theirs, ours = (each.heads["number_of_samples"][_noise_for(each, scan)].sum() for each in (source, scan))
+    names = [set(header.coil_names) for each in (source, scan) if (header := each.header_or_none())]
+    other_coils = len(names) == 2 and all(names) and names[0] != names[1]
+    return bool(theirs > ours) and not (ours and other_coils)
+
+
+def is_preparation(measurement: Measurement) -> bool:
+    """Whether this is a noise scan or one of the scanner's adjustments, and so gives no images."""
+    header = measurement.header_or_none()
+    return not maybe_image_lines(measurement.heads).any() or bool(header and header.is_prescan)
+
+
 def with_noise(scan: Measurement, sources: Sequence[Measurement]) -> Measurement:
     """`scan` with the noise readouts of one of `sources` in place of its own, all of which have noise for it."""
     header, source = Header(scan.xml), sources[-1]

@@ -10,21 +10,26 @@ import numpy as np
 
 from holdstill.errors import InputError
 from holdstill.raw.completeness import (
-    CALIBRATION_RUN,
-    longest_run,
+    acceleration,
+    has_ended,
     missing_images,
     missing_lines,
-    spacing,
     unkept_promises,
     without_zero_filled_ends,
 )
+from holdstill.raw.echoes import first_of_each_echo
+from holdstill.raw.folding import folding_obstacle, may_be_reduced
+from holdstill.raw.geometry import Geometry, locate, parallel_stacks
 from holdstill.raw.header import Encoding
 from holdstill.raw.kinds import Kind, sort_readouts, usual
 from holdstill.raw.labels import check_counters, scrambled, slices_by_position, zero_filled
 from holdstill.raw.layout import LOW_GAIN_FLAG, check_limit, flagged
 from holdstill.raw.low_gain import estimate_factors
 from holdstill.raw.noise import measure_noise
+from holdstill.raw.phase_correction import Readouts
 from holdstill.raw.placement import Placement, line_numbers, place
+from holdstill.raw.readout import read_lines
+from holdstill.raw.references import calibration_lines, image_navigators, most_alike, needs_calibration
 from holdstill.raw.refusals import refuse_unusable
 from holdstill.raw.scan import RawScan
 from holdstill.raw.shots import Shots, renumbered, tell_shots
@@ -51,6 +56,8 @@ class ImagePlan:
 
     Attributes
     ----------
+    centre, geometry
+        The readout nearest the centre of k-space, and where the image lies.
     lines, shots
         Integer (line,), in the order of acquisition; `shots` is None when they cannot be told.
     trains
@@ -59,11 +66,15 @@ class ImagePlan:
         What did not arrive, and why correction cannot be tried; empty when all is well.
     mislabelled
         Whether the obstacle is that its line numbers make no sense.
+    number
+        From 1, along its stack and then through the volumes.
     """
 
     key: ImageKey
     encoding: Encoding
     placement: Placement
+    centre: int
+    geometry: Geometry
     lines: np.ndarray
     shots: np.ndarray | None
     trains: Shots
@@ -72,6 +83,7 @@ class ImagePlan:
     incomplete: str
     obstacle: str
     mislabelled: bool = False
+    number: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +92,8 @@ class ScanPlan:
 
     Attributes
     ----------
+    parallel
+        The images' indices, as `geometry.parallel_stacks` orders them.
     noise
         The covariance (coil, coil) of one sample of an image line.
     times_s
@@ -89,11 +103,11 @@ class ScanPlan:
     scan: RawScan
     kinds: np.ndarray
     images: tuple[ImagePlan, ...]
+    parallel: list[list[int]]
     noise: np.ndarray | None
     incomplete: str
     notes: tuple[str, ...]
     times_s: np.ndarray | None = None
-    one_of_many: bool = False
 
 
 def plan_scan(scan: RawScan, settings: Settings, *, one_of_many: bool = False) -> ScanPlan:
@@ -125,22 +139,40 @@ def plan_scan(scan: RawScan, settings: Settings, *, one_of_many: bool = False) -
         if fault := scrambled(heads, found, [(each.lines, each.shots) for each in planned]):
             planned = [replace(each, obstacle=fault, mislabelled=True) for each in planned]
         else:
-            planned = _with_low_gain_restored(scan, planned, noise)
+            planned = _with_folding_named(scan, _with_low_gain_restored(scan, planned, noise))
         images += planned
         whole = next((heads[each.lines] for each in planned if not each.incomplete), None)
         notes += [*planned[0].placement.notes, *unkept_promises(scan.header, encoding, heads[own], whole)]
-        absent = absent or ("" if _has_ended(scan) else missing_images(heads[own], encoding, one_of_many=one_of_many))
+        absent = absent or (
+            "" if has_ended(scan.heads, scan.header) else missing_images(heads[own], encoding, one_of_many=one_of_many)
+        )
     check_limit("the number of pixels in all images", sum(int(np.prod(each.encoding.recon.matrix)) for each in images))
     if not heads["read_dir"][lines].any():
         notes.append("the readouts carry no geometry, so the images' position and orientation are unknown")
     incomplete = absent or next(
         (f"slice {each.key.slice}: {each.incomplete}" for each in images if each.incomplete), ""
     )
-    if scan.cut and not incomplete and not _has_ended(scan):
+    if scan.cut and not incomplete and not has_ended(scan.heads, scan.header):
         incomplete = "the file breaks off before the end of the scan"
     images.sort(key=lambda each: each.key)
+    parallel = parallel_stacks([each.key[:-1] for each in images], [each.geometry for each in images])
+    numbered = _numbered(images, [index for stack in parallel for index in stack], one_of_many=one_of_many)
     times_s = _times_s(scan, kinds == Kind.IMAGE)
-    return ScanPlan(scan, kinds, tuple(images), noise, incomplete, tuple(notes), times_s, one_of_many)
+    return ScanPlan(scan, kinds, numbered, parallel, noise, incomplete, tuple(notes), times_s)
+
+
+def _numbered(images: list[ImagePlan], order: list[int], *, one_of_many: bool) -> tuple[ImagePlan, ...]:
+    """Machines that share a scan count what the header promises, so that no two give the same number."""
+    numbers = np.argsort(order)
+    if one_of_many:
+        for index, image in enumerate(images):
+            own = [each for each in order if images[each].key[:-1] == image.key[:-1]]
+            # A machine that has one slice cannot know its place in the stack.
+            places = *image.key[1:-1], own.index(index) if len(own) > 1 else image.key.slice
+            numbers[index] = image.key.encoding
+            for name, count in zip(ImageKey._fields[1:], places, strict=True):
+                numbers[index] = numbers[index] * (image.encoding.limits.get(name, (0, 0, 0))[1] + 1) + count
+    return tuple(replace(image, number=int(number) + 1) for image, number in zip(images, numbers, strict=True))
 
 
 def _times_s(scan: RawScan, is_line: np.ndarray) -> np.ndarray | None:
@@ -153,7 +185,7 @@ def _times_s(scan: RawScan, is_line: np.ndarray) -> np.ndarray | None:
 
 
 def _with_low_gain_restored(scan: RawScan, images: list[ImagePlan], noise: np.ndarray | None) -> list[ImagePlan]:
-    placement, readouts = images[0].placement, [(each.lines, each.phase_correction) for each in images]
+    placement, readouts = images[0].placement, [Readouts(each.lines, each.phase_correction) for each in images]
     if (factors := estimate_factors(scan, readouts, placement, noise)) is None:
         return images
     count = sum(flagged(scan.heads[each.lines], LOW_GAIN_FLAG).sum() for each in images)
@@ -165,9 +197,20 @@ def _with_low_gain_restored(scan: RawScan, images: list[ImagePlan], noise: np.nd
     return [replace(each, placement=placement) for each in images]
 
 
-def _has_ended(scan: RawScan) -> bool:
-    """The mark must come late: a prescan in the same stream ends with one too."""
-    return bool(flagged(scan.heads[-max(len(scan.heads) // 100, 1) :], "LAST_IN_MEASUREMENT").any())
+def _with_folding_named(scan: RawScan, images: list[ImagePlan]) -> list[ImagePlan]:
+    usable, placement = [each for each in images if not each.obstacle], images[0].placement
+    shown = acceleration(scan.heads[usable[0].lines]) if usable else 0
+    if not usable or not may_be_reduced(usable[0].encoding, placement.grid.fov_mm[0], shown):
+        return images
+    slices = []
+    for index in np.unique(np.arange(1, 4) * len(usable) // 4):
+        heads = scan.heads[usable[index].lines]
+        lines = read_lines(
+            scan, usable[index].lines, placement, usual(heads["active_channels"]), placement.centres(heads)
+        )
+        slices.append((lines[0], line_numbers(heads) - placement.centre_line))
+    obstacle = folding_obstacle(slices)
+    return [replace(each, obstacle=each.obstacle or obstacle) for each in images]
 
 
 def _keys(heads: np.ndarray) -> np.ndarray:
@@ -185,12 +228,14 @@ def _plan_images(
     scan: RawScan, kinds: np.ndarray, lines: np.ndarray, encoding: Encoding, placement: Placement, settings: Settings
 ) -> list[ImagePlan]:
     references = _by_slice(scan, np.flatnonzero(kinds == Kind.SEPARATE_CALIBRATION))
-    navigators = _by_slice(scan, _image_navigators(scan.heads, kinds, lines))
+    navigators = _by_slice(scan, image_navigators(scan.heads, kinds, lines))
     keys, counts = np.unique(_keys(scan.heads[lines]), axis=0, return_counts=True)
     most_lines = {contrast: int(counts[keys[:, 4] == contrast].max()) for contrast in set(keys[:, 4].tolist())}
-    ended, images = _has_ended(scan), []
+    ended, images = has_ended(scan.heads, scan.header), []
+    echoes = np.unique(first_of_each_echo(scan.heads[lines], scan.header), return_inverse=True)[1]
     for number, indices in _by_slice(scan, lines).items():
-        trains = tell_shots(scan.heads[indices], np.searchsorted(lines, indices), encoding.echo_train_length, settings)
+        arrivals = echoes[np.searchsorted(lines, indices)]
+        trains = tell_shots(scan.heads[indices], arrivals, encoding.echo_train_length, settings)
         indices = indices[trains.order]
         keys = _keys(scan.heads[indices])
         for counters in np.unique(keys, axis=0):
@@ -199,57 +244,18 @@ def _plan_images(
             size = usual(heads["active_channels"]) * max(len(own), placement.wide.matrix[0]) * placement.wide.matrix[1]
             check_limit("the number of samples in one image", size)
             shots = None if trains.labels is None else renumbered(trains.labels[mine])
-            calibration = _calibration(scan, key, own, references[number], indices)
+            calibration = calibration_lines(scan, own, references[number], indices)
             breaks_off = lines[-1] in own and (shots is None or _last_is_shortest(np.bincount(shots)))
             incomplete = "" if ended else missing_lines(heads, encoding, most_lines[key.contrast], breaks_off)
             obstacle = f"the scan is incomplete: {incomplete}" if incomplete else trains.obstacle
-            if not obstacle and not len(calibration) and _needs_calibration(line_numbers(heads)):
+            if not obstacle and not len(calibration) and needs_calibration(line_numbers(heads)):
                 obstacle = "the scan is undersampled and has no calibration lines"
-            navigating = _nearest(scan, key, navigators[number])
-            images.append(
-                ImagePlan(key, encoding, placement, own, shots, trains, calibration, navigating, incomplete, obstacle)
-            )
+            centre = int(own[abs(line_numbers(heads) - placement.centre_line).argmin()])
+            where = encoding, placement, centre, locate(scan.heads[centre], scan.header, encoding)
+            navigating = most_alike(scan, heads["idx"][0], navigators[number])
+            images.append(ImagePlan(key, *where, own, shots, trains, calibration, navigating, incomplete, obstacle))
     return images
-
-
-def _image_navigators(heads: np.ndarray, kinds: np.ndarray, lines: np.ndarray) -> np.ndarray:
-    """A separate reference scan has a phase-correction train of its own, which says nothing of the image's lines."""
-    own = (kinds == Kind.PHASE_CORRECTION) & (heads["encoding_space_ref"] == heads["encoding_space_ref"][lines[0]])
-    reference = flagged(heads, "IS_PARALLEL_CALIBRATION") & ~flagged(heads, "IS_PARALLEL_CALIBRATION_AND_IMAGING")
-    return np.flatnonzero(own & ~reference if Kind.SEPARATE_CALIBRATION in kinds else own)
 
 
 def _last_is_shortest(train_lengths: np.ndarray) -> bool:
     return bool((train_lengths[-1] < train_lengths[:-1]).all())
-
-
-def _needs_calibration(numbers: np.ndarray) -> bool:
-    return spacing(numbers) > 1 and longest_run(numbers) < CALIBRATION_RUN
-
-
-def _nearest(scan: RawScan, key: ImageKey, indices: np.ndarray) -> np.ndarray:
-    """Those with this image's counters, as far as any have them."""
-    for name in ("contrast", "repetition", "set", "phase"):
-        same = scan.heads["idx"][name][indices] == getattr(key, name)
-        indices = indices[same] if same.any() else indices
-    return indices
-
-
-def _calibration(
-    scan: RawScan, key: ImageKey, own: np.ndarray, separate: np.ndarray, siblings: np.ndarray
-) -> np.ndarray:
-    """The slice's separate reference lines or, failing all others, the lines of its other repetitions."""
-    heads = scan.heads
-    if len(separate):
-        both = own[flagged(heads[own], "IS_PARALLEL_CALIBRATION_AND_IMAGING")]
-        candidates = _nearest(scan, key, separate)
-        if longest_run(line_numbers(heads[candidates])) < CALIBRATION_RUN:
-            candidates = np.concatenate([candidates, both])
-    elif _needs_calibration(line_numbers(heads[own])):
-        candidates = siblings[heads["idx"]["contrast"][siblings] == key.contrast]
-    else:
-        return separate
-    candidates = candidates[heads["active_channels"][candidates] == usual(heads["active_channels"][own])]
-    candidates = candidates[np.unique(line_numbers(heads[candidates]), return_index=True)[1]]
-    enough = len(candidates) and longest_run(line_numbers(heads[candidates])) >= CALIBRATION_RUN
-    return candidates if enough else candidates[:0]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import h5py
@@ -18,7 +18,7 @@ from holdstill.raw.hdf5 import BLOCK, open_hdf5
 from holdstill.raw.header import Header
 from holdstill.raw.kinds import maybe_image_lines, usual
 from holdstill.raw.layout import ACQUISITION, flagged
-from holdstill.raw.measurements import Measurement, choose, has_noise_for, with_noise
+from holdstill.raw.measurements import Measurement, choose, has_better_noise, has_noise_for, is_preparation, with_noise
 from holdstill.raw.stream import open_stream
 from holdstill.raw.twix import open_twix
 from holdstill.spelling import counted
@@ -50,6 +50,16 @@ class RawScan:
     @classmethod
     def in_memory(cls, header: Header, heads: np.ndarray, samples: Sequence[np.ndarray]) -> RawScan:
         return cls(header, heads, lambda indices: [samples[index] for index in indices])
+
+    def as_measurement(self) -> Measurement:
+        return Measurement("", self.header.content, self.heads, self.samples, self.cut, self.notes)
+
+    def with_noise_of(self, lender: Measurement) -> RawScan:
+        """With the lender's noise readouts in place of its own, if they are better."""
+        if not has_better_noise(lender, own := self.as_measurement()):
+            return self
+        lent = with_noise(own, [lender])
+        return replace(self, heads=lent.heads, samples=lent.samples)
 
     def signals(self, indices: np.ndarray) -> list[np.ndarray]:
         """The samples with the sign that puts the inverse transform's pixels along `read_dir` and `phase_dir`."""
@@ -94,9 +104,9 @@ def open_scan(path: Path, group: str | None = None, noise: Path | None = None) -
         if noise is not None and maybe_image_lines(chosen.heads).any():
             offered = files.enter_context(_open(noise, format_of(noise), None))
             chosen = with_noise(chosen, _noise_sources(offered, chosen, noise))
-        elif not has_noise_for(chosen, chosen):
+        else:
             # Another scan's noise may be another patient's, so only a measurement made for the purpose lends it.
-            lenders = [each for each in measurements if has_noise_for(each, chosen) and _is_preparation(each)]
+            lenders = [each for each in measurements if is_preparation(each) and has_better_noise(each, chosen)]
             earlier = [each for each in lenders if measurements.index(each) < measurements.index(chosen)]
             chosen = with_noise(chosen, [*lenders, *earlier]) if lenders else chosen
         yield RawScan(header, chosen.heads, chosen.samples, chosen.cut, chosen.notes)
@@ -108,11 +118,6 @@ def _open(path: Path, kind: Format, group: str | None) -> AbstractContextManager
     if kind in (Format.STREAM, Format.TWIX):
         return open_stream(path) if kind == Format.STREAM else open_twix(path)
     raise InputError(f"{path} is {kind.value}")
-
-
-def _is_preparation(measurement: Measurement) -> bool:
-    header = measurement.header_or_none()
-    return not maybe_image_lines(measurement.heads).any() or bool(header and header.is_prescan)
 
 
 def _noise_sources(offered: list[Measurement], scan: Measurement, path: Path) -> list[Measurement]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,7 +33,18 @@ class Shots:
 
 
 def tell_shots(heads: np.ndarray, arrivals: np.ndarray, header_train_length: int | None, settings: Settings) -> Shots:
-    """Weigh the clues for one slice's image lines; `arrivals` are their places among those of all slices."""
+    """The trains of one slice's image lines. `arrivals` count the echoes of all slices, and readouts may share one."""
+    _, firsts, echoes = np.unique(arrivals, return_index=True, return_inverse=True)
+    of_echoes = heads[firsts]
+    if len(firsts) < len(heads):  # either of an echo's readouts may come first
+        of_echoes["idx"]["contrast"] = of_echoes["idx"]["set"] = 0
+    shots = _weigh_clues(of_echoes, arrivals[firsts], header_train_length, settings)
+    ranks = np.argsort(shots.order)[echoes]
+    order = np.argsort(ranks, kind="stable")
+    return replace(shots, order=order, labels=None if shots.labels is None else shots.labels[ranks[order]])
+
+
+def _weigh_clues(heads: np.ndarray, arrivals: np.ndarray, header_train_length: int | None, settings: Settings) -> Shots:
     ticks = unwrapped_ticks(heads)
     order = np.arange(len(heads)) if ticks is None else np.argsort(ticks, kind="stable")
     counters, arrivals = heads["idx"][order], arrivals[order]

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from holdstill.data import StackLayout, TrainPose
 from holdstill.errors import InputError
-from holdstill.raw.geometry import Geometry, locate
+from holdstill.raw.geometry import Geometry
 from holdstill.raw.layout import check_limit
 from holdstill.raw.plan import ImageKey, ScanPlan
 
@@ -60,7 +60,7 @@ class StackPlan:
 
 def group_images(plan: ScanPlan) -> list[list[int]]:
     """Every image's index once: each list is a stack from its lowest slice up, or one image that has no neighbour."""
-    places = [locate(plan, image) for image in plan.images]
+    places = [image.geometry for image in plan.images]
     columns: dict[tuple[int, ...], list[list[int]]] = defaultdict(list)
     for index, (image, place) in enumerate(zip(plan.images, places, strict=True)):
         others = columns[image.key[:-1]]
@@ -106,7 +106,7 @@ def _stacked(first: Geometry, other: Geometry) -> bool:
 
 def assumed_thickness_mm(plan: ScanPlan, members: Sequence[int]) -> float | None:
     """The spacing of a group's two or more slices, if the header's thickness cannot be theirs."""
-    centres = [locate(plan, plan.images[index]).centre for index in members]
+    centres = [plan.images[index].geometry.centre for index in members]
     spacing_mm = float(np.median(np.linalg.norm(np.diff(centres, axis=0), axis=1)))
     return spacing_mm if plan.images[members[0]].encoding.thickness_mm > _MOST_OVERLAP * spacing_mm else None
 
@@ -114,7 +114,7 @@ def assumed_thickness_mm(plan: ScanPlan, members: Sequence[int]) -> float | None
 def plan_stack(plan: ScanPlan, members: Sequence[int]) -> StackPlan:
     """Lay out two or more images of one group, in its order. Their shots must be known."""
     images = [plan.images[index] for index in members]
-    places = [locate(plan, image) for image in images]
+    places = [image.geometry for image in images]
     axes = np.stack([places[0].read, places[0].phase, np.cross(places[0].read, places[0].phase)])
     centres = np.array([place.centre for place in places])
 
@@ -131,6 +131,6 @@ def plan_stack(plan: ScanPlan, members: Sequence[int]) -> StackPlan:
     thickness_mm = assumed_thickness_mm(plan, members) or images[0].encoding.thickness_mm
     thickness_mm = float(np.clip(thickness_mm, 1, 2 * FAR_APART_MM))
     layout = StackLayout(heights_mm, thickness_mm, tuple(times))
-    middle = centres.mean(0) - np.mean([locate(plan, image).centre for image in plan.images], axis=0)
+    middle = centres.mean(0) - np.mean([image.geometry.centre for image in plan.images], axis=0)
     keys = tuple(image.key for image in images)
     return StackPlan(keys, layout, axes, middle, plan.times_s is not None)

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from holdstill.raw.echoes import first_of_each_echo
 from holdstill.raw.header import Header
 from holdstill.raw.scan import RawScan
 
@@ -46,13 +47,14 @@ def echo_step(steps: np.ndarray) -> float:
 
 def readout_times_s(scan: RawScan, lines: np.ndarray) -> np.ndarray | None:
     """Float (line,): seconds from the earliest of these image lines to each; None when the stamps are unusable."""
-    heads = scan.heads[lines]
+    firsts, echoes = np.unique(first_of_each_echo(scan.heads[lines], scan.header), return_inverse=True)
+    heads = scan.heads[lines[firsts]]
     ticks = unwrapped_ticks(heads)
     if ticks is None or np.ptp(ticks) < 1.2 * len(ticks):  # a counter of readouts is no clock
         return None
     slices = heads["idx"]["slice"]
     tick_s = _tick_s(scan.header, [np.sort(ticks[slices == each]) for each in np.unique(slices)])
-    return None if tick_s is None else (ticks - ticks.min()) * tick_s
+    return None if tick_s is None else (ticks - ticks.min())[echoes] * tick_s
 
 
 def _tick_s(header: Header, by_slice: list[np.ndarray]) -> float | None:

@@ -66,7 +66,7 @@ def judge(fit: SliceFit, final: Estimate, settings: Settings) -> Finding:
         Shot(read, phase, turn, shot in trusted, round(record.misfits[shot], 3) or None, shot in record.used)
         for shot, (read, phase, turn) in enumerate(poses)
     )
-    if keep_arc:
+    if keep_arc and not (status == "rejected" and settings.rejected_image == "corrected"):
         return Finding(status, reason, shots, fraction, None, error)
     # Detail finer than any that was measured could only be invented.
     magnitude = regrid(problem.on_raw_scale(final) * fit.view.band(), problem.grid, problem.output).abs()
@@ -101,7 +101,7 @@ def _decide(fit: SliceFit, error: RemainingError, fraction: float, settings: Set
             True,
         )
     if no_better and not (record.spoiled or problem.spiky_shots):
-        return "rejected", "the head moved, and the corrected image would be no better than this one", True
+        return "rejected", "the head moved, and the corrected image would be no better than ARC's", True
     if settings.reject_fraction is not None and fraction > settings.reject_fraction:
         return "rejected", too_much_residual(fraction, settings.reject_fraction), True
     return "corrected", _remarks(problem, record), False

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from holdstill.search import judge
 from holdstill.search.joint import on_view
 from holdstill.search.plane.start import find_start
 from holdstill.search.problem import Problem
+from holdstill.settings import Settings
 
 N_TRIALS, N_STEPS, REJECT_FRACTION = 4, 80, 0.05
 
@@ -90,16 +91,16 @@ def descend(
     return visited[best], float(losses[best])
 
 
-def search(network: PaperNetwork, data: SliceData, coils: VirtualCoils, limit: float) -> judge.Finding:
-    """The method as a whole. Only a corrected slice gets an image."""
+def search(network: PaperNetwork, data: SliceData, coils: VirtualCoils, settings: Settings) -> judge.Finding:
+    """The method as a whole."""
+    limit = settings.reject_fraction or REJECT_FRACTION
     scaled = Scaled.of(data, coils.lines.device)
     poses, fraction = descend(network, data, scaled, *estimate_maps(data, coils))
     shots = tuple(Shot(read, phase, turn, False) for read, phase, turn in poses.tolist())  # it cannot vouch for any
+    finding = judge.Finding("still" if judge.is_still(poses) else "corrected", "", shots, fraction)
     if not fraction <= limit:
-        return judge.Finding("rejected", judge.too_much_residual(fraction, limit), shots, fraction)
-    if judge.is_still(poses):
-        return judge.Finding("still", "", shots, fraction)
+        finding = judge.Finding("rejected", judge.too_much_residual(fraction, limit), shots, fraction)
+    if finding.status == "still" or (finding.status == "rejected" and settings.rejected_image == "arc"):
+        return finding
     coil_images = regrid(network(scaled.kspace[None], poses[None])[0], data.grid, data.output)
-    return judge.Finding(
-        "corrected", "", shots, fraction, (root_sum_of_squares(coil_images) * scaled.unit).cpu().numpy()
-    )
+    return replace(finding, image=(root_sum_of_squares(coil_images) * scaled.unit).cpu().numpy())

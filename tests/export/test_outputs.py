@@ -10,9 +10,13 @@ import pydicom
 import pytest
 from scipy.spatial.transform import Rotation
 
+import holdstill
+from holdstill.export.images import make_image
 from holdstill.raw.header import parse_xml
 from holdstill.raw.layout import ismrmrd
-from tests.scans import editable, to_kspace
+from holdstill.raw.plan import plan_scan
+from tests.raw.test_echoes import read_again
+from tests.scans import editable, relative_error, simulated, to_kspace
 
 READ, PHASE, NORMAL = Rotation.from_euler("xyz", (20, -35, 50), degrees=True).as_matrix().T
 CENTRE, ROW, COLUMN = np.array([11.0, -23.0, 40.0]), 20, 57
@@ -68,7 +72,7 @@ def test_the_marker_is_where_it_was_in_both_formats(marked):
 @pytest.mark.skipif(not shutil.which("dciodvfy"), reason="needs dicom3tools")
 @pytest.mark.parametrize(
     "subject",
-    ["", SUBJECT, SUBJECT.replace("1.2.3.4", "2022061003").replace("Zoë", "a^" * 60)],
+    ["", SUBJECT, SUBJECT.replace("1.2.3.4", "2022061003").replace("Müller^Zoë", "a^" * 60)],
     ids=["bare", "full", "loose"],
 )
 def test_dciodvfy_finds_no_error(raw, tmp_path, run, subject):
@@ -171,3 +175,45 @@ def test_simulate_writes_its_poses_and_spares_measured_scans(raw, tmp_path, run)
     ]
     raw.replace("Holdstill simulator", "a vendor")
     assert run(*call, raw.save(tmp_path / "real.h5"))[0] == 2
+
+
+def test_a_rejected_slice_can_show_its_correction(raw, tmp_path):
+    path, truths = raw.save(tmp_path / "raw.h5"), simulated()[2]
+    usual, shown = (
+        holdstill.correct_file(path, holdstill.Settings(reject_fraction=1e-9, rejected_image=image)).slices[0]
+        for image in ("arc", "corrected")
+    )
+    assert (usual.status, usual.reason) == ("rejected", shown.reason) == (shown.status, shown.reason)
+    np.testing.assert_array_equal(usual.image, usual.arc_image)
+    assert relative_error(shown.image, truths[0]) < 0.4 * relative_error(usual.image, truths[0])
+    comments = [
+        meta_of(make_image(raw.plan(), 0, each, "hybrid", arc=False).meta)["ImageComment"][0] for each in (usual, shown)
+    ]
+    assert comments[1] == f"{comments[0]}. The rejected correction is shown"
+
+
+def test_images_are_numbered_along_the_stack():
+    raw = editable("still", 3)
+    raw.heads["position"] = np.array([6.0, -6.0, 0.0])[raw.idx["slice"], None] * raw.heads["slice_dir"]
+    raw.idx["repetition"] = 1
+    raw.limits(0, 1, 0, "repetition")
+    pixels = np.ones((64, 80), np.float32)
+    result = holdstill.SliceResult("still", "", pixels, pixels)
+    for one_of_many, numbers in ((False, [3, 1, 2]), (True, [6, 4, 5])):
+        plan = plan_scan(raw.scan(), holdstill.Settings(), one_of_many=one_of_many)
+        assert [
+            make_image(plan, index, result, "hybrid", arc=False).head["image_index"] for index in range(3)
+        ] == numbers
+
+
+@pytest.mark.parametrize(("name", "inversion_s"), [("t2_tse", None), ("t2_tirm", 0.3)])
+def test_the_sidecar_has_each_volumes_echo_time_and_only_a_real_inversion(raw, tmp_path, run, name, inversion_s):
+    read_again(raw, 3, step_ms=1.1)
+    raw.as_siemens()
+    raw.replace("<TE>", "<TI>300</TI><TE>")
+    raw.replace("<protocolName>.*</protocolName>", f"<protocolName>{name}</protocolName>")
+    assert (
+        run("holdstill", "replay", raw.save(tmp_path / "raw.h5"), "--method", "arc", "-o", tmp_path / "a.nii")[0] == 0
+    )
+    sidecar = json.loads((tmp_path / "a.json").read_text())
+    assert (sidecar["EchoTime"], sidecar.get("InversionTime")) == ([0.1, 0.1011, 0.1022], inversion_s)

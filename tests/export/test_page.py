@@ -17,7 +17,6 @@ from holdstill.data import Shot, SliceResult, TrainPose
 from holdstill.export.orientation import upright
 from holdstill.export.page import make_page
 from holdstill.export.report import sum_up
-from holdstill.raw.geometry import locate
 from holdstill.settings import Settings
 from tests.scans import editable, to_kspace
 
@@ -108,7 +107,7 @@ def test_a_marker_lies_where_it_is_in_the_patient(plane):
         read, phase = np.array([down, right] if swapped else [right, down]) * np.c_[signs[:2]]
         heads["read_dir"], heads["phase_dir"], heads["slice_dir"] = read, phase, normal * signs[2]
         heads["position"] = centre
-        geometry, marked = locate(plan, plan.images[0]), np.zeros((57, 40), np.float32)
+        geometry, marked = plan.images[0].geometry, np.zeros((57, 40), np.float32)
         offset = centre + 66 * right - 30 * down - geometry.corner
         marked[round(offset @ phase / 3.25), round(offset @ read / 6)] = 1
 
@@ -128,7 +127,7 @@ def test_no_orientation_is_mirrored_and_the_letters_point_the_right_way():
     heads, from_the_viewer = plan.scan.heads, {"axial": SUPERIOR, "coronal": POSTERIOR, "sagittal": -LEFT}
     for read, phase, normal in Rotation.from_quat(np.random.default_rng(0).normal(size=(300, 4))).as_matrix():
         heads["read_dir"], heads["phase_dir"], heads["slice_dir"] = read, phase, normal
-        view = upright(locate(plan, plan.images[0]))
+        view = upright(plan.images[0].geometry)
         places = view.arrange(np.indices((3, 3))[0] * 1.0), view.arrange(np.indices((3, 3))[1] * 1.0)
         down, right = (
             np.diff(places[0], axis=n)[0, 0] * phase + np.diff(places[1], axis=n)[0, 0] * read for n in (0, 1)

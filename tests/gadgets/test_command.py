@@ -73,18 +73,18 @@ def test_the_sidecar_has_the_protocol_and_no_identifier_and_replaces_nothing_els
     assert ((tmp_path / "a.json").read_text(), "no sidecar" in caplog.text) == (both, True)
 
 
-def test_the_motion_table_has_fmripreps_names_and_units():
+def test_the_motion_table_has_fmripreps_names_units_and_signs():
     plan, plain = editable(FEW).plan(), correct(editable(FEW), method="arc")
-    # 2 mm to the left and 1 mm up; then also a turn of 3 deg about the axis that points left.
-    poses = [((0, 0, 0), (0, 0, 0)), ((2, 0, 1), (0, 0, 0)), ((2, 0, 1), (3, 0, 0))]
+    # 2 mm to the left, 0.5 mm back and 1 mm up; then also a turn of 3 deg about the axis that points up.
+    poses = [((0, 0, 0), (0, 0, 0)), ((2, 0.5, 1), (0, 0, 0)), ((2, 0.5, 1), (0, 0, 3))]
     results = [
         replace(each, motion=(TrainPose(number, 0, float(number), *poses[number], number != 1),))
         for number, each in enumerate(plain.slices)
     ]
     rows = table(make_motion_table(plan, sum_up(plan, results, Settings()), "\t"))
     found = [[float(row[f"{kind}_{axis}"]) for kind in ("trans", "rot") for axis in "xyz"] for row in rows]
-    np.testing.assert_allclose(found, [[0] * 6, [-2, 0, 1, 0, 0, 0], [-2, 0, 1, -np.radians(3), 0, 0]], atol=1e-6)
-    assert [row["framewise_displacement"] for row in rows] == ["n/a", "3.0", "2.61799"]
+    np.testing.assert_allclose(found, [[0] * 6, [-2, 0.5, -1, 0, 0, 0], [-2, 0.5, -1, 0, 0, -np.radians(3)]], atol=1e-6)
+    assert [row["framewise_displacement"] for row in rows] == ["n/a", "3.5", "2.61799"]
     assert [row["reliable"] for row in rows] == ["1", "0", "1"]
 
 

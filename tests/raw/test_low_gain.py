@@ -5,7 +5,7 @@ import pytest
 
 from holdstill.raw.layout import LOW_GAIN_FLAG, flag_mask, flagged
 from tests.raw.test_forms import phase_correction_train
-from tests.scans import to_image, to_kspace
+from tests.scans import editable, to_image, to_kspace
 
 FACTORS = 1.9 * np.exp(0.08 * np.cos(np.arange(10)) + 0.15j * np.sin(np.arange(10) * 2 * np.pi / 5))
 
@@ -51,6 +51,16 @@ def test_twins_tell_the_common_phase_too(raw):
     expected = raw.first()
     lower(raw, 4, FACTORS * np.exp(0.7j), navigators=False)
     assert error(raw.first(), expected) < 0.04
+
+
+@pytest.mark.parametrize(("motion", "reach"), [("walk", 3), ("walk", 7), ("still", 15)])
+@pytest.mark.parametrize("common", [1j, 4.6 * np.exp(2.58j), 5.5 * np.exp(-1j)])
+def test_without_twins_neighbouring_lines_tell_the_common_phase(motion, reach, common):
+    raw = editable(motion)
+    oversample_with_noise(raw)
+    expected = raw.first()
+    lower(raw, reach, FACTORS * common)
+    assert error(raw.first(), expected) < 0.15
 
 
 def test_a_dead_coil_and_a_partial_echo_do_no_harm(raw):

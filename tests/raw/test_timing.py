@@ -3,8 +3,6 @@
 import numpy as np
 import pytest
 
-from holdstill.raw.geometry import locate
-
 
 def true_seconds(raw):
     stamps = raw.heads["acquisition_time_stamp"][raw.lines].astype(float)
@@ -54,4 +52,4 @@ def test_unusable_stamps(raw, stamps):
 def test_the_table_offset_is_in_the_position(raw):
     raw.replace("<protocolName>", r"<relativeTablePosition><x>0</x><y>2</y><z>-35</z></relativeTablePosition>\g<0>")
     plan = raw.plan()
-    assert locate(plan, plan.images[0]).centre.tolist() == [0, 2, -55]
+    assert plan.images[0].geometry.centre.tolist() == [0, 2, -55]

@@ -29,12 +29,30 @@ SETTINGS = {
     "sRXSPEC.alDwellTime[0]": 5000,
     "alTR[0]": 4_000_000,
     "alTI[0]": 1_500_000,
+    "adFlipAngleDegree[0]": 150.0,
 }
+
+
+def coil_list(from_vd, channels=range(10)):
+    """Element n is connected to `channels[n]`."""
+    start = "sCoilSelectMeas.aRxCoilSelectData[0]" if from_vd else "asCoilSelectMeas[0]"
+    return {
+        f"{start}.asList[{number}].{name}": value
+        for number, channel in enumerate(channels)
+        for name, value in {
+            "sCoilElementID.tCoilID": '"Head"',
+            "sCoilElementID.lCoilCopy": 1,
+            "sCoilElementID.tElement": f'"H{number}"',
+            "lElementSelected": 1,
+            "lADCChannelConnected": channel + 1,
+        }.items()
+    }
 
 
 def protocol(name, settings):
     coils = "".join(f'{{ {{ "H{n}" }} {{ 1.5 }} {{ {f.real} }} {{ {f.imag} }} }}\n' for n, f in enumerate(FACTORS))
     values = {"flReadoutOSFactor": 1, "NImageLins": 64, "lGlobalTablePosTra": -20}
+    values |= {key: value for key, value in settings.items() if key in ("iPEFTLength", "flPhaseOS")}
     texts = {"tProtocolName": name, "tPatientName": "Größe<&^A".encode().decode("latin-1")}
     config = "".join(f'<ParamLong."{key}"> {{ {value} }}\n' for key, value in values.items())
     config += "".join(f'<ParamString."{key}"> {{ "{value}" }}\n' for key, value in texts.items())
@@ -55,6 +73,7 @@ def readouts(raw, indices, from_vd):
         record = record_type(TimeStamp=head["acquisition_time_stamp"], CenterCol=head["center_sample"], CenterLin=32)
         record.UsedChannels, record.SamplesInScan = samples.shape
         record.Counter.Lin, record.Counter.Sli = counters["kspace_encode_step_1"], counters["slice"]
+        record.Counter.Rep = counters["repetition"]
         record.SliceData.SlicePos.Tra, record.SliceData.Quaternion[0] = head["position"][2], 1
         for ours, theirs in (("IS_NOISE_MEASUREMENT", "NOISEADJSCAN"), ("LAST_IN_MEASUREMENT", "LASTSCANINMEAS")):
             mdh_def.set_flag(record, theirs, flagged(head, ours))
@@ -114,6 +133,52 @@ def test_files_cut_off(raw, tmp_path):
         with pytest.raises(InputError, match="truncated"):
             read_first(path)
         assert holds_raw_data(path)
+
+
+@pytest.mark.parametrize("n_more", [0, 1, 30])
+@pytest.mark.parametrize("converted", [False, True])
+def test_the_mark_at_the_end_of_a_repetition_does_not_end_the_scan(raw, tmp_path, n_more, converted):
+    n_first = len(raw.heads)
+    raw.keep(np.r_[:n_first, raw.lines])
+    raw.idx["repetition"][n_first:] = 1
+    raw.heads["acquisition_time_stamp"][n_first:] += 8000
+    raw.limits(0, 1, 0, "repetition")
+    if converted:
+        raw.as_siemens()
+
+    def plan():
+        return raw.plan() if converted else read_first(write_twix(raw, tmp_path / "meas", True, {"lRepetitions": 1}))[0]
+
+    assert plan().incomplete == ""
+    raw.keep(slice(n_first + n_more))
+    assert plan().incomplete
+    assert [image.obstacle for image in plan().images[:2]] == ["", ""]
+
+
+@pytest.mark.parametrize(
+    ("from_vd", "first_names"), [(True, ["Head:1:H9", "Head:1:H8"]), (False, ["Head:H0", "Head:H1"])]
+)
+def test_coil_names_flip_angle_and_study_time(raw, tmp_path, from_vd, first_names):
+    raw.heads["acquisition_time_stamp"] += (13 * 3600 + 5 * 60 + 7) * 400 - raw.heads["acquisition_time_stamp"].min()
+    raw.heads["acquisition_time_stamp"][: raw.lines[0] + 1] = (13 * 3600 + 5 * 60 + 7) * 400
+    with open_scan(write_twix(raw, tmp_path / "meas", from_vd, coil_list(from_vd, range(9, -1, -1)))) as scan:
+        assert (len(scan.header.coil_names), scan.header.coil_names[:2]) == (10, first_names)
+        assert scan.header.number("sequenceParameters/flipAngle_deg") == 150
+        assert scan.header.text("studyInformation/studyTime") == "13:05:07"
+
+
+@pytest.mark.parametrize(
+    ("settings", "factor"),
+    [
+        ({"iPEFTLength": 72, "sKSpace.dPhaseOversamplingForDialog": 0.1}, 72 / 64),
+        ({"iPEFTLength": 65}, 65 / 64),
+        ({"iPEFTLength": 72, "flPhaseOS": 0.12}, 1.12),
+        ({"sKSpace.dPhaseOversamplingForDialog": 0.1}, 1.1),
+    ],
+)
+def test_phase_oversampling_is_the_measured_one(raw, tmp_path, settings, factor):
+    with open_scan(write_twix(raw, tmp_path / "meas", settings=settings)) as scan:
+        assert scan.header.encoding(0).encoded.fov_mm[0] == pytest.approx(208 * factor)
 
 
 @pytest.mark.parametrize(

@@ -169,18 +169,25 @@ def test_joint_jacobian_has_its_adjoint():
     assert float(forward) == pytest.approx(float((right.conj() * equations.adjoint(left)).sum().real), rel=1e-3)
 
 
-def test_a_full_gpu_falls_back_to_the_cpu_and_says_so(monkeypatch):
+@pytest.mark.parametrize(
+    ("error", "cause"),
+    [
+        (torch.cuda.OutOfMemoryError(), "the GPU was full"),
+        (RuntimeError("cuFFT error: CUFFT_INTERNAL_ERROR\nmore"), "the GPU failed (cuFFT error: CUFFT_INTERNAL_ERROR)"),
+    ],
+)
+def test_a_failure_on_the_gpu_falls_back_to_the_cpu_and_says_so(monkeypatch, error, cause):
     corrector, scanned, real = Corrector(Settings()), scan(), Corrector._correct
     corrector.device = torch.device("meta")
 
     def full(self, scanned, device):
         if device.type != "cpu":
-            raise torch.cuda.OutOfMemoryError
+            raise error
         return real(self, scanned, device)
 
     monkeypatch.setattr(Corrector, "_correct", full)
     result = corrector.correct(corrector.zero_filled(scanned.data))
-    assert (result.status, result.reason) == ("corrected", "the GPU was full, so the CPU did this")
+    assert (result.status, result.reason) == ("corrected", f"{cause}, so the CPU did this")
 
 
 def test_no_tensor_is_made_on_the_default_device():

@@ -1,5 +1,6 @@
 """What can be known of the GPU path without a GPU."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 import torch
 
 from benchmarks.operations import counting
-from holdstill import InputError, device
+from holdstill import InputError, ScanResult, SliceResult, device
 from holdstill.physics.coils import virtual_coils
 from holdstill.physics.solvers import inverse_without_waiting
 from holdstill.raw.assembly import assemble
@@ -17,7 +18,7 @@ from holdstill.search.stack import prior, problem
 from holdstill.search.stack.gauss_newton import StackLinearisation, Weighing
 from holdstill.search.stack.ladder import begin
 from holdstill.search.stack.start import converge
-from holdstill_gadgets.cli.check_device import compare
+from holdstill_gadgets.cli.check_device import against_truth, compare
 from tests.search.test_stack import AXIAL, FEW, correct, editable
 
 CPU = torch.device("cpu")
@@ -88,6 +89,44 @@ def test_a_card_that_cannot_be_used_leaves_the_work_to_the_cpu(useless_card):
     with pytest.raises(InputError, match=r"cannot be used \(no kernel image\)"):
         device.choose_device("cuda")
     assert device.fault_of(CPU) == ""
+
+
+def test_an_old_driver_is_named(monkeypatch):
+    def is_available():
+        warnings.warn("CUDA initialization: The NVIDIA driver on your system is too old", stacklevel=1)
+        return False
+
+    monkeypatch.setattr(torch.cuda, "is_available", is_available)
+    chosen, note = device.choose_device("auto")
+    assert (chosen, "driver on your system is too old" in note) == (CPU, True)
+    with pytest.raises(InputError, match="too old"):
+        device.choose_device("cuda")
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without CUDA")
+def test_a_driver_that_torch_cannot_use_is_named_and_no_driver_is_not(monkeypatch, tmp_path):
+    monkeypatch.setattr(device, "_NVIDIA_DRIVER", tmp_path / "absent")
+    assert device.choose_device("auto") == (CPU, "")
+    monkeypatch.setattr(device, "_NVIDIA_DRIVER", tmp_path)
+    assert device.choose_device("auto")[1].startswith("the GPU cannot be used")
+
+
+@pytest.mark.parametrize(
+    ("target", "name"),
+    [("torch.dot", "inner product"), ("torch.fft.fft2", "Fourier"), ("torch.Tensor.abs", "magnitude")],
+)
+def test_wrong_arithmetic_on_the_cpu_stops_every_run(monkeypatch, tmp_path, run, raw, target, name):
+    source = raw.save(tmp_path / "raw.h5")
+    monkeypatch.setattr(target, lambda *_: torch.zeros(()))
+    for command in (("check-device", "--device", "cpu"), ("replay", source, "-o", tmp_path / "o.h5")):
+        status, _, error = run("holdstill", *command)
+        assert (status, name in error, "Traceback" in error) == (1, True, False)
+
+
+def test_check_device_holds_a_simulated_scan_against_its_truth():
+    truths = np.ones((1, 4, 4))
+    results = (SliceResult("corrected", "", truths[0] + error, truths[0] + 0.1) for error in (0.02, 0.09))
+    assert [against_truth(ScanResult((each,), {}), truths)[1] for each in results] == [True, False]
 
 
 def test_check_device_passes_for_the_cpu_and_notices_each_difference(tmp_path, run):

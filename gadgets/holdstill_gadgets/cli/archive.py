@@ -124,6 +124,7 @@ def _outputs_for(stem: Path, folders: Outputs) -> Outputs:
         folders.nifti and folders.nifti / f"{stem}.nii.gz",
         folders.html and folders.html / f"{stem}.html",
         folders.motion and folders.motion / f"{stem}_motion.tsv",
+        folders.uncorrected,
     )
 
 
@@ -154,7 +155,7 @@ def _replay_once(
     marker = outputs.images.with_name(f".{outputs.images.name}.done")
     try:
         done = json.loads(marker.read_text())
-        if done["job"] == job and all(each.exists() for each in vars(outputs).values() if each):
+        if done["job"] == job and all(each.exists() for each in outputs.paths):
             return f"skipped, finished earlier: {done['outcome']}", json.loads(outputs.report.read_bytes())
     except (OSError, ValueError, KeyError, TypeError):
         pass  # no usable record, so it is done again

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from holdstill import command
 from holdstill.atomic import undone_on_failure
-from holdstill_gadgets.cli import check_device, demo, inspect, live, package, replay, simulate
+from holdstill_gadgets.cli import check_device, demo, inspect, live, package, replay, simulate, workers
 
 app = command.application("Remove head motion from 2D multi-shot fast spin echo brain MRI.")
 app.command()(undone_on_failure()(demo.demo))  # it writes a scan first, and its results later
@@ -15,6 +15,7 @@ for function in (
     live.serve,
     live.send,
     live.chains,
+    workers.workers,
     check_device.check_device,
     package.package,
 ):

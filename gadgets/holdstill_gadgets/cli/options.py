@@ -30,7 +30,9 @@ def with_settings(model: type[Settings], *names: str) -> Callable[[Command], Com
         for name, field in fields.items():
             choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
             shown = "" if field.default in (None, False) else f" [default: {field.default}]"
-            metavar = "|".join(choices) or ("FILE" if Path in get_args(field.annotation) else "N")
+            metavar = "|".join(choices) or (
+                "N" if Path not in get_args(field.annotation) else "DIR" if name.endswith("folder") else "FILE"
+            )
             option = typer.Option(
                 None, f"--{name.replace('_', '-')}", help=f"{field.description}{shown}", metavar=metavar
             )

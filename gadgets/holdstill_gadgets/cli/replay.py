@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -29,24 +30,27 @@ def replay(
     nifti: Annotated[Path | None, typer.Option(help="Also write a NIfTI volume and its BIDS sidecar.")] = None,
     html: Annotated[Path | None, typer.Option(help="Also write a page that shows the result.")] = None,
     motion: Annotated[Path | None, typer.Option(help="Also write the motion as .tsv, in fMRIPrep's columns.")] = None,
+    uncorrected: Annotated[
+        bool, typer.Option("--uncorrected", help="Also write the ARC images as DICOM and NIfTI, beside the others.")
+    ] = False,
     group: Group = None,
     noise: Noise = None,
     part: Annotated[str | None, typer.Option(metavar="K/N", help="Of a folder, every N-th file from the K-th.")] = None,
 ) -> None:
     """Correct a recorded scan, or every scan in a folder. For a folder, each output option names a folder."""
+    outputs = Outputs(output, report, dicom, nifti, html, motion, uncorrected)
     if source.is_dir():
-        replay_folder(source, Outputs(output, report, dicom, nifti, html, motion), settings, group, noise, _part(part))
+        replay_folder(source, outputs, settings, group, noise, _part(part))
         return
     if part is not None:
         raise InputError(f"--part is for a folder, and {source} is none")
-    images: Path | None = output
     if output.name.lower().endswith((".nii", ".nii.gz")):
         if nifti:
             raise InputError("-o and --nifti both name a NIfTI file; end -o in .h5, or leave out --nifti")
-        images, nifti = None, output
+        outputs = replace(outputs, images=None, nifti=output)
     else:
         check_hdf5_name(output, " or .nii.gz, and see --dicom, --html and --report for other formats")
-    result = replay_file(source, Outputs(images, report, dicom, nifti, html, motion), settings, group, noise)
+    result = replay_file(source, outputs, settings, group, noise)
     if motion and not result.motion:
         typer.echo("the motion table has no rows, as no slices were solved as one head", err=True)
     typer.echo("\n".join(summary_lines(result.report)))
