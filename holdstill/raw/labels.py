@@ -10,7 +10,7 @@ import numpy as np
 from holdstill.errors import InputError
 from holdstill.raw.header import Encoding
 from holdstill.raw.kinds import Kind, maybe_image_lines
-from holdstill.raw.layout import LIMITS
+from holdstill.raw.layout import LIMITS, LOW_GAIN_FLAG, flagged
 from holdstill.raw.placement import line_numbers
 from holdstill.raw.scan import RawScan
 from holdstill.raw.shots import renumbered
@@ -89,12 +89,12 @@ def scrambled(heads: np.ndarray, found: Survey, images: Sequence[tuple[np.ndarra
 
     K-space is brightest in one place. Motion hardly changes a line's brightness, so it cannot scatter that place.
     """
-    verdicts = [
-        _is_scattered(
-            line_numbers(heads[lines]), 0 * lines if shots is None else shots, found.peak[lines], found.floor[lines]
-        )
-        for lines, shots in images
-    ]
+    verdicts = []
+    for lines, shots in images:
+        low = flagged(heads[lines], LOW_GAIN_FLAG)
+        alike = low == (low.mean() > 0.5)  # low-gain lines are dark until they are restored
+        own, shots = lines[alike], (0 * lines if shots is None else shots)[alike]
+        verdicts.append(_is_scattered(line_numbers(heads[own]), shots, found.peak[own], found.floor[own]))
     if verdicts.count(True) <= verdicts.count(False):
         return ""
     return (

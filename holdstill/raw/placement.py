@@ -10,7 +10,7 @@ from holdstill.data import Grid
 from holdstill.raw.grids import Extent, fit_grids
 from holdstill.raw.header import Encoding, Header
 from holdstill.raw.kinds import usual
-from holdstill.raw.layout import flagged
+from holdstill.raw.layout import LOW_GAIN_FLAG, flagged
 from holdstill.raw.scan import RawScan
 from holdstill.raw.survey import power
 from holdstill.spelling import counted
@@ -79,7 +79,10 @@ def place(scan: RawScan, lines: np.ndarray, encoding: Encoding) -> Placement:
     stated = _stated_centre(scan.header, heads, numbers, encoding)
     # A scan cut short may lack its centre, and then its brightest line says nothing.
     spacing = int(np.median(np.diff(np.unique(numbers)))) if np.ptp(numbers) else 1
-    centre = _peak(by_line, stated, max(spacing, 3)) if numbers.min() < by_line.argmax() < numbers.max() else stated
+    # Nor does it when the stated centre was measured at a lower gain than other lines.
+    low = flagged(heads, LOW_GAIN_FLAG)
+    telling = numbers.min() < by_line.argmax() < numbers.max() and (low.all() or stated not in line_numbers(heads[low]))
+    centre = _peak(by_line, stated, max(spacing, 3)) if telling else stated
     if centre != stated:
         notes.append(f"the centre of k-space is line {centre}, not {stated} as the header says")
     before, after = centre - int(numbers.min()), int(numbers.max()) - centre

@@ -17,6 +17,7 @@ from holdstill.data import Shot, SliceResult, TrainPose
 from holdstill.export.orientation import upright
 from holdstill.export.page import make_page
 from holdstill.export.report import sum_up
+from holdstill.raw.geometry import locate
 from holdstill.settings import Settings
 from tests.scans import editable, to_kspace
 
@@ -107,7 +108,11 @@ def test_a_marker_lies_where_it_is_in_the_patient(plane):
         read, phase = np.array([down, right] if swapped else [right, down]) * np.c_[signs[:2]]
         heads["read_dir"], heads["phase_dir"], heads["slice_dir"] = read, phase, normal * signs[2]
         heads["position"] = centre
-        geometry, marked = plan.images[0].geometry, np.zeros((57, 40), np.float32)
+        geometry = locate(heads[-1], plan.scan.header, plan.images[0].encoding)
+        plan, marked = (
+            replace(plan, images=(replace(plan.images[0], geometry=geometry),)),
+            np.zeros((57, 40), np.float32),
+        )
         offset = centre + 66 * right - 30 * down - geometry.corner
         marked[round(offset @ phase / 3.25), round(offset @ read / 6)] = 1
 
@@ -127,7 +132,7 @@ def test_no_orientation_is_mirrored_and_the_letters_point_the_right_way():
     heads, from_the_viewer = plan.scan.heads, {"axial": SUPERIOR, "coronal": POSTERIOR, "sagittal": -LEFT}
     for read, phase, normal in Rotation.from_quat(np.random.default_rng(0).normal(size=(300, 4))).as_matrix():
         heads["read_dir"], heads["phase_dir"], heads["slice_dir"] = read, phase, normal
-        view = upright(plan.images[0].geometry)
+        view = upright(locate(heads[-1], plan.scan.header, plan.images[0].encoding))
         places = view.arrange(np.indices((3, 3))[0] * 1.0), view.arrange(np.indices((3, 3))[1] * 1.0)
         down, right = (
             np.diff(places[0], axis=n)[0, 0] * phase + np.diff(places[1], axis=n)[0, 0] * read for n in (0, 1)
@@ -158,7 +163,7 @@ def test_a_routine_stack_of_noise_is_small_and_keeps_12_bits_even_beside_a_spike
     raw = placed(heights_mm=[0])
     raw.space("reconSpace", (224, 256), (208, 240))
     plan = raw.plan()
-    plan = replace(plan, images=plan.images * 20)
+    plan = replace(plan, images=plan.images * 20, parallel=[list(range(20))])
     pairs = np.random.default_rng(0).uniform(0, 1e-6, (20, 2, 224, 256)).astype(np.float32)
     pairs[:, 0, 5, 5], pairs[3] = 1.5e-5, pairs[3] / 8
     page = page_of(plan, [SliceResult("corrected", "", *pair) for pair in pairs])

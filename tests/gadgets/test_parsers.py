@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from holdstill import InputError
 from holdstill.raw.assembly import assemble
 from holdstill_gadgets import request
+from holdstill_gadgets.own_folder import own_folder
 from holdstill_gadgets.request import LiveSettings
 from holdstill_gadgets.session import Session
 from holdstill_gadgets.wire import BrokenStreamError, Kind, Wire
@@ -65,7 +66,7 @@ def test_a_damaged_scan_is_read_or_refused_with_a_cause(changes):
     content = bytearray(GOOD)
     for place, value in changes:
         content[place] = value
-    session = Session(Wire(Replayed(content)), LiveSettings())
+    session = Session(Wire(Replayed(content)), LiveSettings(), own_folder)
     try:
         session.receive()
         plan = session.plan()

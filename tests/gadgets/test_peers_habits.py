@@ -15,6 +15,7 @@ from holdstill import InputError, SliceResult
 from holdstill.corrector import Corrector
 from holdstill.raw.header import parse_xml
 from holdstill_gadgets import request
+from holdstill_gadgets.own_folder import own_folder
 from holdstill_gadgets.request import LiveSettings
 from holdstill_gadgets.session import Session
 from holdstill_gadgets.wire import Kind, Wire
@@ -120,7 +121,7 @@ def test_unknown_parameters_are_named_and_cost_no_image(raw, port, caplog):
         (expected, ["2.0"])
     ]
     assert (caplog.messages[:5], "Doe" in caplog.text) == (expected, False)
-    session = Session(Wire(Replayed(sent)), LiveSettings())
+    session = Session(Wire(Replayed(sent)), LiveSettings(), own_folder)
     session.receive()
     assert list(session.plan().notes) == expected
 

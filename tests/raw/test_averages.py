@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.scans import SMALL, editable
+from holdstill import Settings
+from holdstill.api import correct_plan
+from tests.scans import SMALL, editable, relative_error, simulated
 
 WHOLE = replace(SMALL, acceleration=1)
 
@@ -34,7 +36,6 @@ def test_averages_without_a_line_in_common(drifts_rad, motion, limit):
 
 def test_a_small_head_far_from_the_centre_stays_there():
     raw = editable("still", 1, WHOLE)
-    raw.idx["average"] = raw.idx["kspace_encode_step_1"] % 2
     rows = raw.idx["kspace_encode_step_1"].astype(int) - 32
     by_row = {rows[index]: raw.samples[index] for index in raw.lines}
     image = np.fft.ifft([by_row[(row + 32) % 64 - 32] for row in range(64)], axis=0)
@@ -42,10 +43,9 @@ def test_a_small_head_far_from_the_centre_stays_there():
     for index in raw.lines:
         raw.samples[index] = small[rows[index]]
     expected = raw.first()
+    raw.idx["average"] = rows % 2
     drift(raw, (0, 1.0))
-    data = raw.first()
-    assert gap(data, expected) < 0.01
-    assert gap(data, replace(data, lines=small[data.rows - 32].transpose(1, 0, 2))) < 0.01
+    assert gap(raw.first(), expected) < 0.01
 
 
 @pytest.mark.parametrize("counted", [True, False])
@@ -60,3 +60,16 @@ def test_lines_that_one_average_alone_takes_follow_those_it_shares(counted):
     drift(raw, (0, 2.5))
     raw.idx["average"] *= counted
     assert gap(raw.first(), expected) < 1e-4
+
+
+@pytest.mark.parametrize("drift_rad", [0.7, 2.8])
+def test_a_drift_between_whole_averages_cancels_nothing(drift_rad):
+    raw, truth = editable("still", 1), simulated("still", 1)[2][0]
+    n_first = len(raw.heads)
+    raw.keep(np.r_[:n_first, raw.lines])
+    raw.idx["average"][n_first:] = 1
+    raw.heads["acquisition_time_stamp"][n_first:] += 8000
+    drift(raw, (0, drift_rad))
+    (result,) = correct_plan(raw.plan(), Settings()).slices
+    assert result.status == "still"
+    assert max(relative_error(image, truth) for image in (result.image, result.arc_image)) < 0.04

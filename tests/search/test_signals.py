@@ -10,7 +10,7 @@ from holdstill.simulation.anatomy import Plane, phantom_plane
 from holdstill.simulation.motion import draw_poses
 from holdstill.simulation.protocol import Protocol
 from holdstill.simulation.scanner import Scanner
-from tests.scans import SMALL, relative_error, to_kspace
+from tests.scans import relative_error, to_kspace
 from tests.search.test_correction import MEDIUM, correct, scan
 
 
@@ -33,16 +33,6 @@ def test_gains_are_not_taken_for_motion(kind):
     assert abs(poses_of(result.shots) - scanned.poses).max() < 0.2
     scale = np.sum(result.image * scanned.truth) / np.sum(result.image**2)
     assert relative_error(scale * result.image, scanned.truth) < 0.05
-
-
-@pytest.mark.parametrize("drift_rad", [0.7, 2.8])
-def test_drift_between_averages_cancels_nothing(drift_rad):
-    scanned = scan(SMALL, "still")
-    data = scanned.data
-    lines = np.concatenate([data.lines, data.lines * np.complex64(np.exp(1j * drift_rad))], axis=1)
-    result = correct(replace(data, lines=lines, rows=np.tile(data.rows, 2), shots=np.r_[data.shots, data.shots + 4]))
-    assert result.status == "still"
-    assert max(relative_error(image, scanned.truth) for image in (result.image, result.arc_image)) < 0.04
 
 
 def test_a_bright_round_phantom_on_two_coils_is_still():

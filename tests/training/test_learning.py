@@ -179,4 +179,5 @@ def test_a_card_that_only_emulates_bfloat16_does_not_use_it(monkeypatch, major, 
     }
     for name, value in (replaced | {"device": nullcontext, "_check_bf16_tensor_supported": lambda _: True}).items():
         monkeypatch.setattr(torch.cuda, name, value)
+    monkeypatch.setattr(torch.version, "cuda", "12.4")  # torch 2.4 asks for it
     assert (torch.cuda.is_bf16_supported(), has_native_bfloat16(torch.device("cuda"))) == (True, native)
