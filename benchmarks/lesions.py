@@ -18,8 +18,8 @@ import numpy as np
 from scipy import ndimage
 from stacks import CASES, head_mask, pick, trace_for
 
-from holdstill.allocator import keep_freed_memory
 from holdstill.api import correct_plan
+from holdstill.pipeline.allocator import keep_freed_memory
 from holdstill.raw.plan import plan_scan
 from holdstill.raw.scan import RawScan
 from holdstill.settings import Settings

@@ -19,8 +19,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from holdstill.corrector import Corrector
-from holdstill.physics.solvers import inverse_without_waiting
+from holdstill.model.maths.solvers import inverse_without_waiting
+from holdstill.pipeline.corrector import Corrector
 from holdstill.raw.assembly import assemble
 from holdstill.raw.plan import ScanPlan, plan_scan
 from holdstill.raw.scan import open_scan

@@ -22,10 +22,10 @@ from pathlib import Path
 import torch
 from stacks import CASES, ROUTINE, Case, prepare
 
-from holdstill.allocator import keep_freed_memory
 from holdstill.api import correct_plan
 from holdstill.data import Grid
-from holdstill.physics.coils import virtual_coils
+from holdstill.model.whitening import virtual_coils
+from holdstill.pipeline.allocator import keep_freed_memory
 from holdstill.raw.assembly import assemble
 from holdstill.raw.plan import plan_scan
 from holdstill.raw.scan import open_scan
@@ -37,7 +37,7 @@ from holdstill.settings import Settings
 from holdstill.simulation.layout import Layout
 
 _ROOT = Path(__file__).resolve().parents[1]
-_HOLDSTILL = [sys.executable, "-c", "from holdstill_gadgets.cli.main import main; main()"]
+_HOLDSTILL = [sys.executable, "-c", "from holdstill_cli.main import main; main()"]
 _PARTS = ("whole", "stages", "floor", "live", "scale")
 # A head holds only so many slices, so the longer stacks have thinner ones.
 _SCALE = {

@@ -22,9 +22,10 @@ from scipy.spatial.transform import Rotation
 
 import holdstill
 import holdstill.simulation
-from holdstill.allocator import keep_freed_memory
-from holdstill.atomic import replacing
 from holdstill.data import Grid
+from holdstill.export.atomic import replacing
+from holdstill.export.raw_file import save_scan
+from holdstill.pipeline.allocator import keep_freed_memory
 from holdstill.simulation.anatomy import Volume
 from holdstill.simulation.layout import Layout, Schedule
 from holdstill.simulation.motion_file import read_trace
@@ -83,8 +84,8 @@ def prepare(case: Case, seed: int, brain: Path | None, motion: Path | None, cach
         stack = simulate_stack(
             case.protocol, case.layout, head, trace, seed, physics=case.physics, n_lesions=n_lesions, views=True
         )
-        stack.scan.save(folder / "scan.h5")
-        stack.still.save(folder / "still.h5")
+        save_scan(stack.scan, folder / "scan.h5")
+        save_scan(stack.still, folder / "still.h5")
         with replacing(folder / "truth.npz") as temporary, temporary.open("wb") as file:
             np.savez(file, views=stack.views, lesions=stack.lesions, motion=json.dumps(stack.motion))
     return folder

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from holdstill.allocator import keep_freed_memory
-from holdstill.corrector import Corrector
 from holdstill.data import Grid, poses_of
+from holdstill.pipeline.allocator import keep_freed_memory
+from holdstill.pipeline.corrector import Corrector
 from holdstill.settings import Settings
 from holdstill.simulation.anatomy import Volume, phantom_plane
 from holdstill.simulation.motion import Motion, draw_poses

@@ -11,7 +11,7 @@ import numpy as np
 from holdstill.data import Grid, ScanResult, SliceData, SliceResult
 from holdstill.errors import InputError
 from holdstill.export.report import sum_up
-from holdstill.progress import Tell, tell_nobody
+from holdstill.pipeline.progress import Tell, tell_nobody
 from holdstill.raw.layout import check_limit
 from holdstill.raw.plan import ScanPlan, plan_scan
 from holdstill.raw.scan import open_scan
@@ -42,9 +42,9 @@ def correct_plan(
     plan: ScanPlan, settings: Settings, progress: Progress | None = None, tell: Tell = tell_nobody
 ) -> ScanResult:
     """Run the chain to its end."""
-    from holdstill.chain import Chain  # torch loads only once the file has passed its checks
-    from holdstill.corrector import Corrector
-    from holdstill.workers import Workers
+    from holdstill.pipeline.chain import Chain  # torch loads only once the file has passed its checks
+    from holdstill.pipeline.corrector import Corrector
+    from holdstill.pipeline.workers import Workers
 
     corrector, results = Corrector(settings), list[SliceResult]()
     with Workers(settings.workers) as workers, Chain(plan, corrector, workers, tell=tell) as chain:
@@ -76,7 +76,7 @@ def correct_kspace(
     noise_covariance
         Complex (coil, coil), of one sample; by default it is estimated from `kspace`.
     """
-    from holdstill.corrector import Corrector
+    from holdstill.pipeline.corrector import Corrector
 
     kspace, shots = np.asarray(kspace), np.asarray(shots)
     if kspace.ndim != 3 or min(kspace.shape[1:]) < 8 or not np.iscomplexobj(kspace):

@@ -3,7 +3,7 @@ import sys
 import pytest
 import torch
 
-from holdstill_gadgets.cli.main import main as holdstill_main
+from holdstill_cli.main import main as holdstill_main
 from holdstill_training.cli import main as training_main
 from tests.scans import editable
 
@@ -20,7 +20,7 @@ def pytest_configure(config):
 def no_hidden_fault(request, caplog):
     """The chain goes on after a fault, so a test could pass on what it falls back to."""
     yield
-    faults = [each.exc_info[1] for each in caplog.get_records("call") if each.name == "holdstill.chain"]
+    faults = [each.exc_info[1] for each in caplog.get_records("call") if each.name == "holdstill.pipeline.chain"]
     assert request.node.get_closest_marker("faulty") or not faults
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from holdstill.data import Grid
+from holdstill.export.raw_file import save_scan
 from holdstill.raw.assembly import assemble
 from holdstill.raw.header import Header
 from holdstill.raw.layout import flag_mask, flagged, ismrmrd
@@ -99,7 +100,7 @@ class Editable:
 
     def save(self, path, group="dataset"):
         path.unlink(missing_ok=True)  # nothing else replaces raw data
-        self.scan().save(path, group)
+        save_scan(self.scan(), path, group)
         return path
 
 

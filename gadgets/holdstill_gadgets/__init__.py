@@ -1,4 +1,4 @@
-"""Holdstill inline: the Gadgetron gadget, the server and the `holdstill` command. `correct_motion` is public."""
+"""Holdstill inline: the Gadgetron gadget, the server and its client. `correct_motion` is public."""
 
 from holdstill_gadgets.gadget import correct_motion
 

@@ -6,15 +6,15 @@ import contextlib
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
-from holdstill.allocator import keep_freed_memory
+from holdstill.pipeline.allocator import keep_freed_memory
 from holdstill_gadgets.own_folder import own_folder
 from holdstill_gadgets.request import LiveSettings
 from holdstill_gadgets.session import Session
 from holdstill_gadgets.wire import Wire
 
 if TYPE_CHECKING:
-    from holdstill.corrector import Corrector
-    from holdstill.workers import Workers
+    from holdstill.pipeline.corrector import Corrector
+    from holdstill.pipeline.workers import Workers
 
 
 def correct_motion(connection: Any) -> None:
@@ -48,8 +48,8 @@ def correct_motion(connection: Any) -> None:
 
 
 def _load(session: Session, running: contextlib.ExitStack) -> tuple[Corrector, Workers]:
-    from holdstill.corrector import Corrector
-    from holdstill.workers import Workers
+    from holdstill.pipeline.corrector import Corrector
+    from holdstill.pipeline.workers import Workers
 
     corrector, workers = Corrector(session.settings), running.enter_context(Workers(session.settings.workers))
     session.work_ahead(corrector, workers)

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from holdstill.errors import InputError, one_line
+from holdstill.export.raw_file import save_scan
 from holdstill.raw.header import Header
 from holdstill.raw.layout import flagged
 from holdstill.raw.measurements import Measurement
@@ -38,7 +39,8 @@ class NoiseStore:
         try:
             path = self._path(scan.header.measurement_id)
             path.unlink(missing_ok=True)
-            RawScan.in_memory(_only_coil_names(scan.header), scan.heads[indices], scan.samples(indices)).save(path)
+            noise = RawScan.in_memory(_only_coil_names(scan.header), scan.heads[indices], scan.samples(indices))
+            save_scan(noise, path)
             for old in sorted(path.parent.glob("noise-" + "[0-9a-f]" * 32 + ".h5"), key=_age)[_MOST_KEPT:]:
                 old.unlink(missing_ok=True)
         except (OSError, InputError) as error:

@@ -14,11 +14,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from holdstill.allocator import release_freed_memory
-from holdstill.atomic import check_writable
-from holdstill.corrector import Corrector
 from holdstill.errors import InputError, NoRoomError, one_line
-from holdstill.workers import Workers
+from holdstill.export.atomic import check_writable
+from holdstill.export.raw_file import save_scan
+from holdstill.pipeline.allocator import release_freed_memory
+from holdstill.pipeline.corrector import Corrector
+from holdstill.pipeline.workers import Workers
 from holdstill_gadgets.request import LiveSettings
 from holdstill_gadgets.session import Session
 from holdstill_gadgets.wire import BrokenStreamError, Kind, Wire
@@ -117,7 +118,7 @@ class Server(socketserver.ThreadingTCPServer):
         if self._save and scan and len(scan.heads):
             name = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(4)}{'' if session.peer_closed else '-cut'}.h5"
             try:
-                scan.save(self._save / name)
+                save_scan(scan, self._save / name)
             except (OSError, InputError, MemoryError) as error:  # a full disk must not cost the images
                 _log.error("the stream was not saved: %s", one_line(error))
 

@@ -15,10 +15,10 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
-from holdstill.ahead import Ahead
 from holdstill.errors import InputError, one_line
 from holdstill.export.images import make_image
 from holdstill.export.report import sum_up
+from holdstill.pipeline.ahead import Ahead
 from holdstill.raw.header import Header
 from holdstill.raw.layout import ACQUISITION_HEAD, check_limit
 from holdstill.raw.measurements import Measurement, is_preparation
@@ -31,9 +31,9 @@ from holdstill_gadgets.request import LiveSettings
 from holdstill_gadgets.wire import BrokenStreamError, Kind, Wire
 
 if TYPE_CHECKING:
-    from holdstill.corrector import Corrector
-    from holdstill.method import Slice
-    from holdstill.workers import Workers
+    from holdstill.pipeline.corrector import Corrector
+    from holdstill.pipeline.method import Slice
+    from holdstill.pipeline.workers import Workers
 
 MACHINE_SETTINGS = ("weights", "device", "workers", "noise_folder")  # paths, and this machine's resources
 _DEALT_BY = ("slice", "repetition", "contrast", "set", "phase")
@@ -183,7 +183,7 @@ class Session:
         self, plan: ScanPlan, corrector: Corrector, workers: Workers, stop: threading.Event | None = None
     ) -> None:
         """Send every ARC image, then each result as it is ready, with the verdict as soon as that is known."""
-        from holdstill.chain import Chain
+        from holdstill.pipeline.chain import Chain
 
         with Chain(plan, corrector, workers, stop, self.wire.check_peer, ahead=self._ahead) as chain:
             first: Iterable[Slice] = chain.arc_images()

@@ -14,12 +14,12 @@ import numpy as np
 
 from holdstill.data import SliceResult
 from holdstill.errors import InputError
+from holdstill.export.hdf5 import creating_hdf5
 from holdstill.export.orientation import View, upright
-from holdstill.hdf5 import creating_hdf5
+from holdstill.export.raw_file import write_header
 from holdstill.raw.header import Header, parse_xml
 from holdstill.raw.layout import IMAGE_HEAD, MAGNITUDE, PIXEL_TYPES
 from holdstill.raw.plan import ScanPlan
-from holdstill.raw.scan import write_header
 
 _COPIED = ("measurement_uid", "patient_table_position", "acquisition_time_stamp", "physiology_time_stamp")
 

@@ -13,9 +13,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from holdstill.atomic import Staging, protect_raw_data
 from holdstill.data import ScanResult
 from holdstill.errors import InputError
+from holdstill.export.atomic import Staging, protect_raw_data
 from holdstill.export.images import Image, arc_twin, make_image, write_images
 from holdstill.export.motion_table import delimiter_for, make_motion_table
 from holdstill.export.sidecar import is_replaceable, make_sidecar, sidecar_path

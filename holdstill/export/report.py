@@ -8,7 +8,7 @@ from dataclasses import asdict
 from typing import Any, get_args
 
 from holdstill.data import ScanResult, SliceResult, Status, TrainPose
-from holdstill.export.verdict import farthest_mm, make_verdict
+from holdstill.quality.verdict import farthest_mm, make_verdict
 from holdstill.raw.plan import ScanPlan
 from holdstill.raw.stacks import assumed_thickness_mm, group_images
 from holdstill.raw.summary import describe_image, describe_protocol

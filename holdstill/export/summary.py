@@ -9,7 +9,7 @@ from typing import Any
 
 from holdstill.export.images import Image, meta_of
 from holdstill.export.report import tally
-from holdstill.export.verdict import urgency
+from holdstill.quality.verdict import urgency
 
 # The figures by which reasons of one kind differ.
 _FIGURE = re.compile(r"((?:(?<=about )|(?<=misfit )|(?<=residual is ))[\d.]+|\d+(?= dB))")

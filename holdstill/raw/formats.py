@@ -10,8 +10,7 @@ from pathlib import Path
 import h5py
 
 from holdstill.errors import InputError
-from holdstill.hdf5 import reading_hdf5
-from holdstill.raw.hdf5 import HDF5_FAULTS, raw_groups
+from holdstill.raw.hdf5 import HDF5_FAULTS, raw_groups, reading_hdf5
 
 SUFFIXES = (".h5", ".hdf5", ".hdf", ".mrd", ".ismrmrd")
 _START_BYTES = 1 << 18

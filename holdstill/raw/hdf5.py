@@ -11,12 +11,23 @@ import h5py
 import numpy as np
 
 from holdstill.errors import InputError
-from holdstill.hdf5 import reading_hdf5
 from holdstill.raw.layout import ACQUISITION_HEAD, check_limit
 from holdstill.raw.measurements import Measurement
 
 BLOCK = 256  # readouts read or written at once
 HDF5_FAULTS = (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, OverflowError)
+
+
+@contextmanager
+def reading_hdf5(path: Path) -> Iterator[h5py.File]:
+    """Yield the file, read-only. It takes no lock, which another reader or a network folder might deny."""
+    version = h5py.version.hdf5_version_tuple
+    if version >= (1, 12, 1) or (1, 10, 7) <= version < (1, 11):
+        with h5py.File(path, "r", locking=False) as file:
+            yield file
+    else:  # Gadgetron's image has 1.10.6, which lacks that option but never locks a Python file
+        with path.open("rb") as disk, h5py.File(disk, "r") as file:
+            yield file
 
 
 @contextmanager

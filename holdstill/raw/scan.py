@@ -7,23 +7,18 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import h5py
 import numpy as np
 
-from holdstill.atomic import replacing
 from holdstill.errors import InputError
-from holdstill.hdf5 import creating_hdf5
-from holdstill.raw.formats import SUFFIXES, Format, format_of, holds_raw_data
-from holdstill.raw.hdf5 import BLOCK, open_hdf5
+from holdstill.raw.formats import Format, format_of
+from holdstill.raw.hdf5 import open_hdf5
 from holdstill.raw.header import Header
 from holdstill.raw.kinds import maybe_image_lines, usual
-from holdstill.raw.layout import ACQUISITION, flagged
+from holdstill.raw.layout import flagged
 from holdstill.raw.measurements import Measurement, choose, has_better_noise, has_noise_for, is_preparation, with_noise
 from holdstill.raw.stream import open_stream
 from holdstill.raw.twix import open_twix
 from holdstill.spelling import counted
-
-__all__ = ["SUFFIXES", "RawScan", "holds_raw_data", "open_scan", "write_header"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,26 +61,6 @@ class RawScan:
         samples = self.samples(indices)
         # Siemens' directions hold for a forward transform. Without this its images are turned by 180 degrees.
         return [each.conj() for each in samples] if self.header.vendor == "siemens" else samples
-
-    def save(self, path: Path, group: str = "dataset") -> None:
-        """Write an ISMRMRD file, whole or not at all."""
-        with replacing(path, over_simulation=True) as temporary, creating_hdf5(temporary) as file:
-            write_header(file.require_group(group), self.header)
-            stored = file[group].create_dataset("data", self.heads.shape, ACQUISITION, maxshape=(None,))
-            for start in range(0, len(self.heads), BLOCK):
-                indices = np.arange(start, min(start + BLOCK, len(self.heads)))
-                block = np.zeros(len(indices), ACQUISITION)
-                block["head"] = self.heads[indices]
-                block["head"]["trajectory_dimensions"] = 0
-                for place, samples in enumerate(self.samples(indices)):
-                    block["traj"][place] = np.zeros(0, np.float32)
-                    block["data"][place] = np.ascontiguousarray(samples, np.complex64).view(np.float32).ravel()
-                stored[start : start + len(block)] = block
-
-
-def write_header(group: h5py.Group, header: Header) -> None:
-    """Store the XML as ISMRMRD does."""
-    group.create_dataset("xml", (1,), h5py.special_dtype(vlen=bytes))[0] = header.content.rstrip(b"\0")
 
 
 @contextmanager

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from holdstill.data import Grid
-from holdstill.physics.fourier import frequencies_per_mm, phasor, power, to_kspace
-from holdstill.physics.warp import warp
+from holdstill.model.maths.fourier import frequencies_per_mm, phasor, power, to_kspace
+from holdstill.model.maths.warp import warp
 from holdstill.search.problem import Estimate, View
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from holdstill.data import Grid
-from holdstill.physics.fourier import blur, centred, power, to_image, to_kspace
-from holdstill.physics.maps import phase_basis, read_basis
+from holdstill.model.maths.fourier import blur, centred, power, to_image, to_kspace
+from holdstill.model.maths.series import phase_basis, read_basis
 from holdstill.search.prior import map_precisions, typical
 from holdstill.search.problem import Estimate, View
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from holdstill.networks.context import Context
-from holdstill.physics.fourier import blur, centred, phasor, power, to_kspace
+from holdstill.model.maths.fourier import blur, centred, phasor, power, to_kspace
+from holdstill.recon.networks.context import Context
 from holdstill.search.prior import shading, tissue, typical
 from holdstill.search.problem import Estimate, View
 

@@ -71,7 +71,7 @@ class ThroughPlane:
     Attributes
     ----------
     poses
-        (shot, 6), as in `holdstill.physics.rigid`.
+        (shot, 6), as in `holdstill.model.maths.rigid`.
     distance_mm, reach_mm
         How far the furthest train's cut lay from the view, as a root mean square over the head; and how
         far it may lie for the stack's other slices to confirm it.

@@ -7,9 +7,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from holdstill.physics.fourier import power
-from holdstill.physics.solvers import conjugate_gradients
-from holdstill.physics.warp import compose, pose_derivatives
+from holdstill.model.maths.fourier import power
+from holdstill.model.maths.solvers import conjugate_gradients
+from holdstill.model.maths.warp import compose, pose_derivatives
 from holdstill.search.coverage import image_diagonal, map_normal_matrix, sampling
 from holdstill.search.prior import ImagePrior, map_precisions
 from holdstill.search.problem import Estimate, View

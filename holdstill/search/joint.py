@@ -7,8 +7,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from holdstill.physics.fourier import blur, power, refined, resize, to_image
-from holdstill.physics.warp import compose, invert, warp
+from holdstill.model.maths.fourier import blur, power, refined, resize, to_image
+from holdstill.model.maths.warp import compose, invert, warp
 from holdstill.search.gauss_newton import Linearisation
 from holdstill.search.prior import ImagePrior, head_prior, shading
 from holdstill.search.problem import Estimate, View

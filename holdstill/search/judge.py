@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from holdstill.data import Search, Shot, SliceResult, Status, poses_of
-from holdstill.physics.fourier import regrid
-from holdstill.physics.warp import compose, invert
+from holdstill.model.maths.fourier import regrid
+from holdstill.model.maths.warp import compose, invert
 from holdstill.search.fit import Record, SliceFit
 from holdstill.search.misfit import residual_fraction
 from holdstill.search.problem import MIDDLE_MM, Estimate, Problem

@@ -9,10 +9,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from holdstill.device import has_native_bfloat16
-from holdstill.networks.context import Context
-from holdstill.networks.hybrid import HybridNetwork, with_filters
-from holdstill.physics.fourier import blur, power, refined
+from holdstill.model.maths.fourier import blur, power, refined
+from holdstill.pipeline.device import has_native_bfloat16
+from holdstill.recon.networks.context import Context
+from holdstill.recon.networks.hybrid import HybridNetwork, with_filters
 from holdstill.search.features import Features, describe
 from holdstill.search.fit import Record, SliceFit
 from holdstill.search.gauss_newton import Linearisation

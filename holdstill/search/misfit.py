@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from holdstill.physics.fourier import power
+from holdstill.model.maths.fourier import power
 from holdstill.search.problem import MIDDLE_MM, Estimate, View
 
 # Shares of the signal's amplitude that a rigid model with smooth maps may miss in a good scan. Measured k-space

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from holdstill.data import Shot, SliceData
-from holdstill.networks.paper import PaperNetwork
-from holdstill.physics import arc
-from holdstill.physics.coils import VirtualCoils, virtual_coils
-from holdstill.physics.encoding import encode
-from holdstill.physics.fourier import blur, frequencies_per_mm, phasor, power, regrid, root_sum_of_squares, to_image
-from holdstill.physics.maps import render
+from holdstill.model.maths.fourier import blur, frequencies_per_mm, phasor, power, regrid, root_sum_of_squares, to_image
+from holdstill.model.maths.series import render
+from holdstill.model.whitening import VirtualCoils, virtual_coils
+from holdstill.recon import arc
+from holdstill.recon.encoding import encode
+from holdstill.recon.networks.paper import PaperNetwork
 from holdstill.search import judge
 from holdstill.search.joint import on_view
 from holdstill.search.plane.start import find_start

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from holdstill.data import Grid
-from holdstill.physics.fourier import blur, centred, power
-from holdstill.physics.maps import READ_PERIOD
+from holdstill.model.maths.fourier import blur, centred, power
+from holdstill.model.maths.series import READ_PERIOD
 from holdstill.search.problem import Estimate, View
 
 # The amplitude allowed outside the head's outline, relative to the head. A tight outline helps to find the poses,

@@ -15,11 +15,11 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from holdstill.data import Grid, SliceData
-from holdstill.physics.coils import VirtualCoils
-from holdstill.physics.fourier import centred, frequencies_per_mm, phasor, power, resize, to_kspace
-from holdstill.physics.maps import render
-from holdstill.physics.operator import ShotOperator
-from holdstill.physics.warp import is_slight
+from holdstill.model.maths.fourier import centred, frequencies_per_mm, phasor, power, resize, to_kspace
+from holdstill.model.maths.series import render
+from holdstill.model.maths.warp import is_slight
+from holdstill.model.operator import ShotOperator
+from holdstill.model.whitening import VirtualCoils
 from holdstill.search.gains import GainModel
 from holdstill.search.spikes import find_spikes
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from holdstill.physics.fourier import power
+from holdstill.model.maths.fourier import power
 from holdstill.search.fit import SliceFit
 from holdstill.search.misfit import unexplained_energies
 from holdstill.search.prior import head_support, shading

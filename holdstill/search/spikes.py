@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from holdstill.physics.fourier import power
+from holdstill.model.maths.fourier import power
 
 _RATIO = 25.0  # over the energy around it; the k-space of a head fluctuates by less than half of this
 _OVER_ROWS = 6.0

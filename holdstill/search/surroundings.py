@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from holdstill.networks.context import Context
-from holdstill.physics.fourier import centred, power
+from holdstill.model.maths.fourier import centred, power
+from holdstill.recon.networks.context import Context
 from holdstill.search.coverage import sampling
 from holdstill.search.fit import SliceFit, Surroundings
 from holdstill.search.prior import shading

@@ -14,7 +14,7 @@ from holdstill_gadgets.server import Limits, Server
 from holdstill_gadgets.wire import Kind, Wire
 
 CLOSE = struct.pack("<H", 4)
-HOLDSTILL = [sys.executable, "-c", "from holdstill_gadgets.cli.main import main; main()"]
+HOLDSTILL = [sys.executable, "-c", "from holdstill_cli.main import main; main()"]
 
 
 def text(number, content):

@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from holdstill.corrector import Corrector
 from holdstill.export.images import Image, meta_of
+from holdstill.pipeline.corrector import Corrector
 from holdstill_gadgets import pacing
 from holdstill_gadgets.wire import Kind
 from tests.gadgets.peers import CLOSE, answer, header, name, node, pixels, readouts, serving, stream, talk, text

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import holdstill
-from holdstill.corrector import Corrector
+from holdstill.pipeline.corrector import Corrector
 from holdstill_gadgets.wire import Kind
 from tests.gadgets.peers import (
     CLOSE,

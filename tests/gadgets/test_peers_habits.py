@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from holdstill import InputError, SliceResult
-from holdstill.corrector import Corrector
+from holdstill.pipeline.corrector import Corrector
 from holdstill.raw.header import parse_xml
 from holdstill_gadgets import request
 from holdstill_gadgets.own_folder import own_folder
@@ -235,6 +235,6 @@ def test_integers_are_never_clipped_and_arc_does_not_wait(raw, monkeypatch, port
 
 
 def test_no_memory_reaches_the_peer_in_one_line(raw, port, monkeypatch, caplog):
-    monkeypatch.setattr("holdstill.chain.Chain.arc_images", lambda _: np.empty(1 << 57))
+    monkeypatch.setattr("holdstill.pipeline.chain.Chain.arc_images", lambda _: np.empty(1 << 57))
     (message,) = talk(port, stream(raw))
     assert (message.text[:24], "Traceback" in caplog.text) == (b"Holdstill: out of memory", False)

@@ -8,7 +8,7 @@ import pytest
 
 import holdstill
 from holdstill import InputError
-from holdstill.raw.scan import holds_raw_data
+from holdstill.raw.formats import holds_raw_data
 from holdstill_training.sources import read_sources
 from tests.scans import editable, read_first
 

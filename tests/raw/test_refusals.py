@@ -137,7 +137,7 @@ def test_inspect_describes_the_scan_without_torch(raw, tmp_path, run):
         [11] * 4,
     )
     program = "import sys, atexit; atexit.register(lambda: print('torch' in sys.modules)); "
-    program += "from holdstill_gadgets.cli.main import main; main()"
+    program += "from holdstill_cli.main import main; main()"
     output = subprocess.run(
         [sys.executable, "-c", program, "inspect", source], capture_output=True, text=True, check=True
     ).stdout

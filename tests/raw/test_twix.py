@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 
 from holdstill import InputError
+from holdstill.export.raw_file import save_scan
+from holdstill.raw.formats import holds_raw_data
 from holdstill.raw.layout import flagged
-from holdstill.raw.scan import holds_raw_data, open_scan
+from holdstill.raw.scan import open_scan
 from tests.scans import read_first
 
 mdh_def = pytest.importorskip("twixtools.mdh_def", reason="needs the extra twix")
@@ -119,7 +121,7 @@ def test_same_lines_with_the_true_factors(raw, tmp_path, from_vd):
 
 def test_a_saved_copy_is_neither_conjugated_nor_restored_twice(raw, tmp_path):
     with open_scan(write_twix(raw, tmp_path / "meas.dat")) as scan:
-        scan.save(tmp_path / "copy.h5")
+        save_scan(scan, tmp_path / "copy.h5")
     np.testing.assert_array_equal(*(read_first(tmp_path / name)[1].lines for name in ("meas.dat", "copy.h5")))
 
 

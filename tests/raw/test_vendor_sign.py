@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import holdstill
+from holdstill.export.raw_file import save_scan
 from holdstill.raw.scan import open_scan
 from holdstill.settings import Settings
 from holdstill_training.mix import mix_scans
@@ -34,7 +35,7 @@ def test_saving_and_mixing_keep_the_vendors_sign(raw, tmp_path):
     expected = raw.first().lines
     raw.as_siemens()
     with open_scan(raw.save(tmp_path / "raw.h5")) as scan:
-        scan.save(tmp_path / "saved.h5")
+        save_scan(scan, tmp_path / "saved.h5")
     mix_scans(tmp_path / "raw.h5", tmp_path / "saved.h5", 2, tmp_path / "mixed.h5", Settings())
     for name in ("raw", "saved", "mixed"):
         np.testing.assert_array_equal(read_first(tmp_path / f"{name}.h5")[1].lines, expected)

@@ -6,9 +6,9 @@ import torch
 
 import holdstill
 from holdstill import InputError, Settings
-from holdstill.corrector import Corrector
 from holdstill.data import Calibration, Grid, poses_of
-from holdstill.physics.coils import virtual_coils
+from holdstill.model.whitening import virtual_coils
+from holdstill.pipeline.corrector import Corrector
 from holdstill.search.gauss_newton import Linearisation
 from holdstill.search.joint import first_guess
 from holdstill.search.prior import head_prior

@@ -8,9 +8,10 @@ import pytest
 import torch
 
 from benchmarks.operations import counting
-from holdstill import InputError, ScanResult, SliceResult, device
-from holdstill.physics.coils import virtual_coils
-from holdstill.physics.solvers import inverse_without_waiting
+from holdstill import InputError, ScanResult, SliceResult
+from holdstill.model.maths.solvers import inverse_without_waiting
+from holdstill.model.whitening import virtual_coils
+from holdstill.pipeline import device
 from holdstill.raw.assembly import assemble
 from holdstill.raw.stacks import group_images, plan_stack
 from holdstill.search.problem import Problem
@@ -18,7 +19,7 @@ from holdstill.search.stack import prior, problem
 from holdstill.search.stack.gauss_newton import StackLinearisation, Weighing
 from holdstill.search.stack.ladder import begin
 from holdstill.search.stack.start import converge
-from holdstill_gadgets.cli.check_device import against_truth, compare
+from holdstill_cli.check_device import against_truth, compare
 from tests.search.test_stack import AXIAL, FEW, correct, editable
 
 CPU = torch.device("cpu")

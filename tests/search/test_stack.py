@@ -14,11 +14,13 @@ import torch
 from scipy.spatial.transform import Rotation
 
 import holdstill
-from holdstill import Settings, method
+from holdstill import Settings
 from holdstill.api import correct_plan
-from holdstill.chain import Chain
-from holdstill.corrector import Corrector
 from holdstill.data import Grid, poses_of
+from holdstill.pipeline import method
+from holdstill.pipeline.chain import Chain
+from holdstill.pipeline.corrector import Corrector
+from holdstill.pipeline.workers import Workers
 from holdstill.raw.assembly import assemble
 from holdstill.raw.plan import plan_scan
 from holdstill.raw.stacks import group_images, plan_stack
@@ -29,7 +31,6 @@ from holdstill.simulation.layout import Layout
 from holdstill.simulation.protocol import Protocol
 from holdstill.simulation.stack import simulate_stack
 from holdstill.simulation.trace import Trace
-from holdstill.workers import Workers
 from holdstill_gadgets.wire import Wire
 from tests.gadgets.peers import pixels, serving, stream, talk
 from tests.scans import SMALL, Editable, relative_error, to_image, to_kspace

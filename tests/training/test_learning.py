@@ -7,11 +7,11 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from holdstill.device import has_native_bfloat16
-from holdstill.networks.context import Context
-from holdstill.networks.hybrid import HybridConfig, HybridNetwork
-from holdstill.networks.paper import PaperConfig, PaperNetwork
-from holdstill.physics.fourier import to_image, to_kspace
+from holdstill.model.maths.fourier import to_image, to_kspace
+from holdstill.pipeline.device import has_native_bfloat16
+from holdstill.recon.networks.context import Context
+from holdstill.recon.networks.hybrid import HybridConfig, HybridNetwork
+from holdstill.recon.networks.paper import PaperConfig, PaperNetwork
 from holdstill.simulation.stack import simulate_stack
 from holdstill.simulation.trace import Trace
 from holdstill_training import precision

@@ -9,7 +9,7 @@ import torch
 from safetensors.torch import load_file
 
 import holdstill
-from holdstill.networks.weights import load_network
+from holdstill.recon.networks.weights import load_network
 from holdstill_training.editions import recipe_for
 from holdstill_training.fit import fit
 from holdstill_training.recipe import load_recipe

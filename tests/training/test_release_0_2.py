@@ -11,9 +11,9 @@ import torch
 from safetensors.torch import load_file
 
 import holdstill
-from holdstill.networks.context import Context
-from holdstill.networks.hybrid import HybridNetwork
-from holdstill.networks.weights import load_network
+from holdstill.recon.networks.context import Context
+from holdstill.recon.networks.hybrid import HybridNetwork
+from holdstill.recon.networks.weights import load_network
 
 STORED = Path(__file__).with_name("release-0.2")
 ANSWER = load_file(STORED / "hybrid-answer.safetensors")

@@ -16,7 +16,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import holdstill
 from holdstill import InputError, Settings
 from holdstill.data import poses_of
-from holdstill.networks.weights import SHIPPED_PAPER_WEIGHTS, load_network
+from holdstill.recon.networks.weights import SHIPPED_PAPER_WEIGHTS, load_network
 from holdstill.simulation.anatomy import phantom_plane
 from holdstill.simulation.coils import fixed_array
 from holdstill.simulation.protocol import PAPER_SMALL, Protocol

@@ -10,8 +10,8 @@ import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 
-from holdstill.atomic import replacing
 from holdstill.errors import InputError
+from holdstill.export.atomic import replacing
 from holdstill_training.recipe import Recipe, parse_recipe
 
 FORMAT = 2  # the first had fewer entries in its recipe, whose defaults say what it did

@@ -8,11 +8,11 @@ from typing import Annotated
 
 import typer
 
-from holdstill import command
-from holdstill.atomic import check_writable
 from holdstill.errors import InputError
-from holdstill.hdf5 import check_hdf5_name
+from holdstill.export.atomic import check_writable
+from holdstill.export.hdf5 import check_hdf5_name
 from holdstill.settings import Settings
+from holdstill_cli import command
 
 app = command.application("Train and evaluate Holdstill's networks.")
 RecipeName = Annotated[str, typer.Argument(metavar="RECIPE", help="A TOML file, or the name of a shipped recipe.")]
@@ -58,7 +58,7 @@ def fit(
     device: Annotated[str, typer.Option(help="auto, cpu or cuda.")] = "auto",
 ) -> None:
     """Train the network. Run it again to go on after an interruption."""
-    from holdstill.device import choose_device
+    from holdstill.pipeline.device import choose_device
     from holdstill_training.editions import recipe_for
     from holdstill_training.fit import fit as train
 

@@ -10,7 +10,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import Tensor
 from torch.utils.tensorboard import summary
 
-from holdstill.atomic import replacing
+from holdstill.export.atomic import replacing
 
 
 def save_curves(folder: Path, step: int, losses: dict[str, float], picture: Tensor) -> None:

@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from rich.progress import track
 
-from holdstill.corrector import Corrector
 from holdstill.data import poses_of
 from holdstill.errors import InputError
-from holdstill.networks.paper import PaperNetwork
-from holdstill.networks.weights import SHIPPED_PAPER_WEIGHTS, load_network
-from holdstill.physics.fourier import root_sum_of_squares, to_image
+from holdstill.model.maths.fourier import root_sum_of_squares, to_image
+from holdstill.pipeline.corrector import Corrector
+from holdstill.recon.networks.paper import PaperNetwork
+from holdstill.recon.networks.weights import SHIPPED_PAPER_WEIGHTS, load_network
 from holdstill.search import paper
 from holdstill.settings import Settings
 from holdstill.simulation.protocol import PAPER_SMALL

@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor, distributed
 
-from holdstill.atomic import check_writable, undone_on_failure
-from holdstill.device import has_native_bfloat16
 from holdstill.errors import InputError
-from holdstill.networks.weights import Network, build_network, save_network
+from holdstill.export.atomic import check_writable, replacing, undone_on_failure
+from holdstill.pipeline.device import has_native_bfloat16
+from holdstill.recon.networks.weights import Network, as_file, build_network
 from holdstill_training.checkpoint import Progress, load_checkpoint, save_checkpoint
 from holdstill_training.curves import save_curves
 from holdstill_training.optimiser import Optimiser
@@ -63,7 +63,8 @@ def fit(recipe: Recipe, prepared: Path, run: Path, device: torch.device, report:
                 if rank == 0:
                     entry["validation"] = _validate(network, validation, recipe, run, entry)
                     if all(entry["validation"] < earlier["validation"] for earlier in progress.history):
-                        save_network(weights, network)
+                        with replacing(weights) as temporary:
+                            temporary.write_bytes(as_file(network))
                     report("step {step}: training {training:.4f}, validation {validation:.4f}".format(**entry))
                 progress = Progress(stop, [*progress.history, entry | {"cpu_seconds": time.process_time() - started}])
                 if rank == 0:

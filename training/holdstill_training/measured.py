@@ -9,7 +9,7 @@ import torch
 from scipy.interpolate import BSpline
 
 from holdstill.data import Grid, SliceData
-from holdstill.physics.fourier import blur, resize, root_sum_of_squares, to_image
+from holdstill.model.maths.fourier import blur, resize, root_sum_of_squares, to_image
 from holdstill.search.paper import Scaled
 from holdstill.simulation.anatomy import Plane
 

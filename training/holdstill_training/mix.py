@@ -8,6 +8,7 @@ import numpy as np
 
 from holdstill.errors import InputError
 from holdstill.export.outputs import protect_raw_data
+from holdstill.export.raw_file import save_scan
 from holdstill.raw.placement import line_numbers
 from holdstill.raw.plan import ImagePlan, plan_scan
 from holdstill.raw.scan import RawScan, open_scan
@@ -41,7 +42,7 @@ def mix_scans(before: Path, after: Path, first_moved_shot: int, output: Path, se
                 for index, own in zip(indices, first.samples(indices), strict=True)
             ]
 
-        RawScan(first.header, first.heads, samples).save(output)
+        save_scan(RawScan(first.header, first.heads, samples), output)
 
 
 def _layout(scan: RawScan, image: ImagePlan) -> tuple[object, ...]:

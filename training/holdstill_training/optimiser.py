@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from holdstill.networks.paper import CodedConvolution, PaperNetwork
+from holdstill.recon.networks.paper import CodedConvolution, PaperNetwork
 
 _MOMENTUM = 0.93
 _NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)  # Jordan et al.'s coefficients

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from holdstill.atomic import Staging
+from holdstill.export.atomic import Staging
 from holdstill_training.evaluate import Comparison
 
 FORMAT = 1

@@ -10,8 +10,8 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError, model_validator
 
 from holdstill.errors import InputError
-from holdstill.networks.hybrid import HybridConfig
-from holdstill.networks.paper import PaperConfig
+from holdstill.recon.networks.hybrid import HybridConfig
+from holdstill.recon.networks.paper import PaperConfig
 from holdstill.spelling import folded, narrowed, respelled
 
 if sys.version_info >= (3, 11):

@@ -11,10 +11,9 @@ import numpy as np
 
 from holdstill.data import Grid, SliceData
 from holdstill.errors import InputError
-from holdstill.hdf5 import reading_hdf5
 from holdstill.raw.assembly import assemble
 from holdstill.raw.formats import Format, format_of, may_be_scan
-from holdstill.raw.hdf5 import stored_text
+from holdstill.raw.hdf5 import reading_hdf5, stored_text
 from holdstill.raw.header import Header
 from holdstill.raw.plan import plan_scan
 from holdstill.raw.readout import without_oversampling

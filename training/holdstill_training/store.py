@@ -14,8 +14,8 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
-from holdstill.atomic import replacing, undone_on_failure
 from holdstill.errors import InputError
+from holdstill.export.atomic import replacing, undone_on_failure
 from holdstill.simulation.motion_file import read_trace
 from holdstill.simulation.trace import Trace
 from holdstill_training.hybrid.task import HybridTask

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from holdstill.physics.fourier import power
-from holdstill.physics.warp import pose_derivatives
+from holdstill.model.maths.fourier import power
+from holdstill.model.maths.warp import pose_derivatives
 from holdstill.search.problem import Estimate, View
 
 _LINE_ERROR = 0.03  # in the gain or, in radians, the phase of a whole line

@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import torch
 
-from holdstill.physics.fourier import resize, to_image, to_kspace
-from holdstill.physics.maps import render
+from holdstill.model.maths.fourier import resize, to_image, to_kspace
+from holdstill.model.maths.series import render
 from holdstill.search.joint import converge
 from holdstill.search.problem import Estimate, View
 

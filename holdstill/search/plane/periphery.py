@@ -13,7 +13,7 @@ from itertools import groupby
 import torch
 from torch import Tensor
 
-from holdstill.physics.fourier import power
+from holdstill.model.maths.fourier import power
 from holdstill.search.correlation import (
     MATCH,
     REACH,

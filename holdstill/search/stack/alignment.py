@@ -10,7 +10,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from holdstill.physics.rigid import head_frame_jacobians
+from holdstill.model.maths.rigid import head_frame_jacobians
 from holdstill.search.stack.problem import Stack
 
 _N_ROUNDS = 20

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from holdstill.data import HEAD_RADIUS_MM, Grid
-from holdstill.physics.cut import as_image, heights_mm
-from holdstill.physics.warp import is_slight
+from holdstill.model.maths.cut import as_image, heights_mm
+from holdstill.model.maths.warp import is_slight
 from holdstill.search.stack.prior import MotionPrior, falloff
 from holdstill.search.stack.problem import Stack
 

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from holdstill.physics.cut import as_image
-from holdstill.physics.fourier import power
-from holdstill.physics.rigid import head_frame_jacobians
+from holdstill.model.maths.cut import as_image
+from holdstill.model.maths.fourier import power
+from holdstill.model.maths.rigid import head_frame_jacobians
 from holdstill.search.stack.problem import Batch, Head, Reach, StackOperator
 
 

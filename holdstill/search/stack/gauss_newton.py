@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from holdstill.device import spare_bytes
-from holdstill.physics.solvers import conjugate_gradients, positive_inverse
+from holdstill.model.maths.solvers import conjugate_gradients, positive_inverse
+from holdstill.pipeline.device import spare_bytes
 from holdstill.search.coverage import image_diagonal, map_normal_matrix
 from holdstill.search.gains import FROZEN
 from holdstill.search.prior import map_precisions

@@ -7,8 +7,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from holdstill.physics.cut import Cuts, as_cut, as_image
-from holdstill.physics.fourier import power, refined, resize
+from holdstill.model.maths.cut import Cuts, as_cut, as_image
+from holdstill.model.maths.fourier import power, refined, resize
 from holdstill.search.joint import FINE_MAP_TERMS, first_guess, with_map_terms
 from holdstill.search.prior import head_support, outline, shading_of
 from holdstill.search.problem import View

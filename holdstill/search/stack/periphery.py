@@ -14,10 +14,10 @@ from itertools import groupby
 import torch
 from torch import Tensor
 
-from holdstill.physics.cut import as_cut, as_image
-from holdstill.physics.fourier import power
-from holdstill.physics.rigid import moved_in_plane
-from holdstill.physics.warp import warp
+from holdstill.model.maths.cut import as_cut, as_image
+from holdstill.model.maths.fourier import power
+from holdstill.model.maths.rigid import moved_in_plane
+from holdstill.model.maths.warp import warp
 from holdstill.search.correlation import (
     MATCH,
     REACH,

@@ -9,9 +9,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from holdstill.physics.cut import as_cut
-from holdstill.physics.fourier import frequencies_per_mm
-from holdstill.physics.solvers import BlockTridiagonal
+from holdstill.model.maths.cut import as_cut
+from holdstill.model.maths.fourier import frequencies_per_mm
+from holdstill.model.maths.solvers import BlockTridiagonal
 from holdstill.search.problem import View
 from holdstill.search.stack.problem import Stack
 

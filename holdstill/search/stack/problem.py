@@ -13,13 +13,13 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from holdstill.data import Grid, StackLayout
-from holdstill.device import spare_bytes
-from holdstill.physics.cut import Cuts, Planes, as_image, touched
-from holdstill.physics.foreshortening import Strains, strains_that_matter
-from holdstill.physics.maps import render
-from holdstill.physics.operator import ShotOperator
-from holdstill.physics.rigid import decompose
-from holdstill.physics.warp import is_slight
+from holdstill.model.maths.cut import Cuts, Planes, as_image, touched
+from holdstill.model.maths.foreshortening import Strains, strains_that_matter
+from holdstill.model.maths.rigid import decompose
+from holdstill.model.maths.series import render
+from holdstill.model.maths.warp import is_slight
+from holdstill.model.operator import ShotOperator
+from holdstill.pipeline.device import spare_bytes
 from holdstill.search.gains import GainPrior
 from holdstill.search.problem import Estimate, Problem, View
 
@@ -47,7 +47,7 @@ class Head:
     maps
         Coefficients (read term, slice, phase term, coil). They hold each slice's own smooth phase.
     poses
-        (slice, shot, 6), as in `holdstill.physics.rigid`.
+        (slice, shot, 6), as in `holdstill.model.maths.rigid`.
     gain_terms
         (slice, term), for each slice's `GainModel`.
     """

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from holdstill.progress import Tell, tell_nobody
+from holdstill.pipeline.progress import Tell, tell_nobody
 from holdstill.search.fit import SliceFit
 from holdstill.search.mending import Mender
 from holdstill.search.problem import FINE_MM, MIDDLE_MM

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from holdstill.physics.cut import Cuts, as_image
-from holdstill.physics.fourier import centred, power, refined, resize
-from holdstill.physics.warp import warp
+from holdstill.model.maths.cut import Cuts, as_image
+from holdstill.model.maths.fourier import centred, power, refined, resize
+from holdstill.model.maths.warp import warp
 from holdstill.search.fit import Record, SliceFit, Surroundings, ThroughPlane
 from holdstill.search.joint import fit_image, on_view, seen_from
 from holdstill.search.judge import SURE_DEVIATION, SUSPECT_MISFIT

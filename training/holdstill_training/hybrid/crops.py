@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from holdstill.networks.hybrid import with_filters
-from holdstill.physics.fourier import centred
+from holdstill.model.maths.fourier import centred
+from holdstill.recon.networks.hybrid import with_filters
 
 MOST_SHOTS = 32
 

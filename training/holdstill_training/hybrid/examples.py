@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from holdstill.physics.coils import virtual_coils
-from holdstill.physics.maps import render
+from holdstill.model.maths.series import render
+from holdstill.model.whitening import virtual_coils
 from holdstill.search.features import describe
 from holdstill.search.joint import converge, first_guess, fit_image, seen_from
 from holdstill.search.prior import shading

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from holdstill.networks.context import Context
-from holdstill.physics.fourier import power
+from holdstill.model.maths.fourier import power
+from holdstill.recon.networks.context import Context
 from holdstill_training.losses import ssim
 
 _BORDER = 4  # pixels at a crop's edge, which lack their neighbours and are not scored

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from holdstill.physics.coils import VirtualCoils, virtual_coils
-from holdstill.physics.fourier import blur, power, to_image, to_kspace
+from holdstill.model.maths.fourier import blur, power, to_image, to_kspace
+from holdstill.model.whitening import VirtualCoils, virtual_coils
 from holdstill.raw.assembly import assemble
 from holdstill.raw.plan import plan_scan
 from holdstill.raw.stacks import group_images, plan_stack

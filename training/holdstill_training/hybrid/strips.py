@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from holdstill.data import Grid
-from holdstill.networks.context import Context
-from holdstill.networks.hybrid import with_filters
-from holdstill.physics.fourier import blur, phasor
+from holdstill.model.maths.fourier import blur, phasor
+from holdstill.recon.networks.context import Context
+from holdstill.recon.networks.hybrid import with_filters
 from holdstill_training.hybrid.crops import MOST_SHOTS, rebinning
 
 _ROUGH_SHARE = 0.2

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from holdstill.data import SliceData
-from holdstill.physics.fourier import frequencies_per_mm, phasor, root_sum_of_squares
-from holdstill.physics.solvers import conjugate_gradients
+from holdstill.model.maths.fourier import frequencies_per_mm, phasor, root_sum_of_squares
+from holdstill.model.maths.solvers import conjugate_gradients
 
 with warnings.catch_warnings():  # it uses parts of torch that are deprecated
     warnings.simplefilter("ignore")

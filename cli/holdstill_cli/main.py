@@ -1,0 +1,26 @@
+"""The entry point."""
+
+from __future__ import annotations
+
+from holdstill.export.atomic import undone_on_failure
+from holdstill_cli import check_device, command, demo, inspect, live, package, replay, simulate, workers
+
+app = command.application("Remove head motion from 2D multi-shot fast spin echo brain MRI.")
+app.command()(undone_on_failure()(demo.demo))  # it writes a scan first, and its results later
+for function in (
+    replay.replay,
+    inspect.inspect,
+    simulate.simulate,
+    live.serve,
+    live.send,
+    live.chains,
+    workers.workers,
+    check_device.check_device,
+    package.package,
+):
+    app.command()(function)
+
+
+def main() -> None:
+    """Run the command."""
+    command.run(app)

@@ -1,0 +1,1 @@
+"""Transforms, rigid poses and linear algebra, which know nothing of MRI data."""

@@ -1,1 +1,0 @@
-"""The physics of a moving head under fixed coils, in torch."""

@@ -1,0 +1,202 @@
+"""The one chain of stages that replay, the gadget and the server all run."""
+
+from __future__ import annotations
+
+import logging
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, wait
+from dataclasses import replace
+from itertools import count, takewhile
+from typing import Any, TypeVar
+
+import torch
+
+from holdstill.data import SliceResult
+from holdstill.errors import InputError, lacks_memory, one_line
+from holdstill.pipeline.ahead import Ahead
+from holdstill.pipeline.corrector import Corrector
+from holdstill.pipeline.method import Slice
+from holdstill.pipeline.progress import Tell, Tracker, tell_nobody
+from holdstill.pipeline.workers import Workers
+from holdstill.raw.assembly import assemble
+from holdstill.raw.kinds import usual
+from holdstill.raw.plan import ImagePlan, ScanPlan
+from holdstill.raw.stacks import check_stack_size, group_images, plan_stack
+from holdstill.search.stack.problem import Spread
+
+_log = logging.getLogger(__name__)
+_Outcome = TypeVar("_Outcome")
+_WATCH_S = 0.5
+_ARC_SHARE = 0.08  # of the work on a slice
+_STOPPED = "the server shut down before this slice was corrected"
+
+
+class _StoppedError(Exception):
+    """Nobody waits for the stack's search any more."""
+
+
+class Chain:
+    """One scan's way through ARC, search and judge. A fault in one slice or stack loses nothing.
+
+    Leaving it as a context ends any work that is still under way.
+
+    Parameters
+    ----------
+    stop
+        Once it is set, whatever is not yet corrected comes back uncorrected.
+    watch
+        Called while the chain waits. If it raises an exception, the work ends and the exception is passed on.
+    ahead
+        Has the ARC images that were made while the scan was arriving.
+    """
+
+    def __init__(
+        self,
+        plan: ScanPlan,
+        corrector: Corrector,
+        workers: Workers,
+        stop: threading.Event | None = None,
+        watch: Callable[[], None] = lambda: None,
+        *,
+        tell: Tell = tell_nobody,
+        ahead: Ahead | None = None,
+    ) -> None:
+        self._tracker, self._ahead = Tracker(tell), ahead
+        self._groups = group_images(plan) if corrector.solves_stacks else [[n] for n in range(len(plan.images))]
+        for group in self._groups:
+            check_stack_size(plan, group)
+        self._plan, self._corrector, self._workers, self._watch = plan, corrector, workers, watch
+        self._stop, self._abandoned = stop or threading.Event(), threading.Event()
+        if usable := next((image for image in plan.images if not image.obstacle), None):
+            corrector.check(
+                usual(plan.scan.heads["active_channels"][usable.lines]), usable.shots, usable.placement.grid
+            )
+
+    def __enter__(self) -> Chain:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._abandoned.set()
+
+    def arc_images(self) -> Iterator[Slice]:
+        """The slices with their uncorrected images, in the plan's order."""
+        return self._in_order(self._workers.quick.submit(self._arc, image) for image in self._plan.images)
+
+    def results(self, slices: Iterable[Slice]) -> Iterator[SliceResult]:
+        """What becomes of each of `arc_images`, in the same order."""
+        return (result for burst in self.bursts(slices) for result in burst)
+
+    def bursts(self, slices: Iterable[Slice]) -> Iterator[list[SliceResult]]:
+        """`results`, with those that are known at the same time in one list."""
+        finished, index = dict[int, SliceResult](), 0
+        for results in self._in_order(self._start_groups(slices)):
+            finished |= results
+            burst = [finished.pop(each) for each in takewhile(finished.__contains__, count(index))]
+            index += len(burst)
+            yield burst
+
+    def _start_groups(self, slices: Iterable[Slice]) -> Iterator[Future[dict[int, SliceResult]]]:
+        """Each stack or lone slice begins when the last of its ARC images is there."""
+        by_last = {max(group): group for group in self._groups}
+        waiting: dict[int, Slice] = {}
+        for index, waiting[index] in enumerate(slices):
+            members = {each: waiting.pop(each) for each in by_last.get(index, ())}
+            usable = {each: scanned for each, scanned in members.items() if not scanned.obstacle}
+            if len(usable) > 1:
+                yield self._workers.stacks.submit(self._together, usable)
+            for each in members.keys() - usable if len(usable) > 1 else members:
+                yield self._workers.slow.submit(
+                    lambda index, scanned: {index: self._alone(index, scanned)}, each, members[each]
+                )
+
+    def _in_order(self, futures: Iterable[Future[_Outcome]]) -> Iterator[_Outcome]:
+        """Only a few are started ahead, so that memory does not grow with the scan."""
+        pending: deque[Future[_Outcome]] = deque()
+
+        def first() -> _Outcome:
+            while not wait([pending[0]], _WATCH_S).done:
+                self._watch()
+            return pending.popleft().result()
+
+        try:
+            for future in futures:
+                pending.append(future)
+                while len(pending) > 2 * self._workers.count:
+                    yield first()
+            while pending:
+                yield first()
+        finally:
+            for future in pending:
+                future.cancel()
+
+    def _arc(self, image: ImagePlan) -> Slice:
+        early = self._ahead and self._ahead.take(self._plan, image, self._corrector)
+        scanned = early or self._arc_now(image)
+        self._tracker.part(_ARC_SHARE / len(self._plan.images))("ARC", 1)
+        return scanned
+
+    def _arc_now(self, image: ImagePlan) -> Slice:
+        data, damage = assemble(self._plan, image)
+        reason = "; ".join(filter(None, (damage, image.obstacle)))
+        try:
+            scanned = self._corrector.arc(data)
+        except Exception as error:  # noqa: BLE001 (the other slices must go on)
+            scanned = self._corrector.zero_filled(data)
+            cause = reason or _explain(error, f"slice {image.key.slice}", "this slice")
+            reason = f"{cause}; missing lines were left empty, so the image may be aliased"
+        return replace(scanned, obstacle=reason or scanned.obstacle)
+
+    def _together(self, slices: dict[int, Slice]) -> dict[int, SliceResult]:
+        try:
+            stack = plan_stack(self._plan, list(slices))
+            results = self._corrector.correct_stack(
+                list(slices.values()), stack, self._spread_on, self._part(len(slices))
+            )
+            return dict(zip(slices, results, strict=True))
+        except _StoppedError:
+            return {index: scanned.uncorrected(_STOPPED) for index, scanned in slices.items()}
+        except Exception as error:  # noqa: BLE001 (each slice still has its own search)
+            remark = f"searched in its plane only: {_explain(error, 'a stack', 'the search of the stack')}"
+        futures = {index: self._workers.slow.submit(self._alone, index, scanned) for index, scanned in slices.items()}
+        return {index: future.result().remarked(remark) for index, future in futures.items()}
+
+    def _alone(self, index: int, scanned: Slice) -> SliceResult:
+        if self._stopping and not scanned.obstacle:
+            return scanned.uncorrected(_STOPPED)
+        try:
+            return self._corrector.correct(scanned)
+        except Exception as error:  # noqa: BLE001 (the other slices must go on)
+            return scanned.uncorrected(_explain(error, f"slice {self._plan.images[index].key.slice}", "this slice"))
+        finally:
+            searched = not scanned.obstacle and self._corrector.settings.method != "arc"
+            self._part(1)("slice by slice" if searched else "ARC", 1)
+
+    def _part(self, n_slices: int) -> Tell:
+        return self._tracker.part((1 - _ARC_SHARE) * n_slices / len(self._plan.images))
+
+    @property
+    def _stopping(self) -> bool:
+        return self._stop.is_set() or self._abandoned.is_set()
+
+    def _spread_on(self, device: torch.device) -> Spread:
+        """A CPU's cores share the batches. A GPU takes them whole, so one thread keeps it busy."""
+
+        def spread(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+            def unless_stopping(item: Any) -> Any:
+                if self._stopping:
+                    raise _StoppedError
+                return work(item)
+
+            alone = device.type != "cpu"
+            return list(map(unless_stopping, items) if alone else self._workers.slow.map(unless_stopping, items))
+
+        return spread
+
+
+def _explain(error: Exception, logged_name: str, name: str) -> str:
+    if isinstance(error, InputError) or lacks_memory(error):
+        return one_line(error) or ""
+    _log.error("%s failed", logged_name, exc_info=error)
+    return f"a fault stopped {name} ({type(error).__name__}: {' '.join(str(error).split())[:200]})"

@@ -1,0 +1,175 @@
+"""Run the method with one set of settings, on their device and with their weights."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import logging
+import threading
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+import torch
+
+from holdstill.data import Grid, SliceData, SliceResult, search_obstacle
+from holdstill.errors import InputError, first_line
+from holdstill.pipeline import method
+from holdstill.pipeline.device import choose_device
+from holdstill.pipeline.method import Slice
+from holdstill.pipeline.progress import Tell, tell_nobody
+from holdstill.raw.stacks import StackPlan
+from holdstill.recon.networks.hybrid import HybridNetwork
+from holdstill.recon.networks.paper import PaperNetwork
+from holdstill.recon.networks.weights import (
+    SHIPPED_PAPER_GRID,
+    SHIPPED_PAPER_WEIGHTS,
+    SHIPPED_WEIGHTS,
+    Network,
+    load_network,
+)
+from holdstill.search import paper
+from holdstill.search.mending import Mender, by_network, by_total_variation
+from holdstill.search.stack.problem import Spread
+from holdstill.settings import Settings
+from holdstill.spelling import counted
+
+_CPU = torch.device("cpu")
+_log = logging.getLogger(__name__)
+_Outcome = TypeVar("_Outcome")
+
+
+class Corrector:
+    """Holds the settings, the device and warm weights. Several threads may use one at once."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings, (self.device, self.device_note) = settings, choose_device(settings.device)
+        self._crowded, self._turn = threading.Event(), threading.Lock()
+        network = _load_network(settings)
+        self._networks = {_CPU: network} if network else {}
+
+    def with_settings(self, settings: Settings) -> Corrector:
+        """A corrector for other settings, which keeps the warm weights if they serve."""
+        if settings.method != self.settings.method:
+            return Corrector(settings.model_copy(update={"weights": None}))
+        other = copy.copy(self)
+        other.settings = settings
+        return other
+
+    def check(self, n_coils: int, shots: np.ndarray | None, grid: Grid) -> None:
+        """Raise `InputError` if the weights were made for another kind of scan."""
+        network = self._networks.get(_CPU)
+        if isinstance(network, PaperNetwork) and shots is not None:
+            config, n_shots = network.config, int(shots.max()) + 1
+            own = config.n_coils, config.n_shots, SHIPPED_PAPER_GRID
+            if not self.settings.weights and (n_coils, n_shots, grid) != own:
+                raise InputError(
+                    "method paper needs weights trained for your coil: give --weights, from holdstill-train. "
+                    "Its own are only for scans from holdstill simulate --preset paper-small"
+                )
+            if (n_coils, n_shots) != (config.n_coils, config.n_shots):
+                raise InputError(
+                    f"the weights are for {config.n_coils} coils and {config.n_shots} shots, "
+                    f"and the scan has {counted(n_coils, 'coil')} and {counted(n_shots, 'shot')}"
+                )
+
+    def arc(self, data: SliceData) -> Slice:
+        """The slice with its uncorrected image, and with any reason why it cannot be corrected.
+
+        ARC is many small steps of differing sizes, which the CPU's cores do better than a GPU.
+        """
+        with torch.no_grad():
+            scanned = method.arc(data, self.settings)
+        n_live = int(data.lines.any((1, 2)).sum())
+        obstacle = search_obstacle(data.shots, n_live, data.grid) if n_live else "the slice holds only zeros"
+        # Only the paper's network needs the file's own coils again.
+        kept = data if self.settings.method == "paper" else replace(data, lines=data.lines[:0].copy())
+        return replace(scanned, data=kept, obstacle=obstacle)
+
+    def zero_filled(self, data: SliceData) -> Slice:
+        """For when even ARC cannot be had."""
+        return method.arc(data, self.settings, fill=False)
+
+    @property
+    def solves_stacks(self) -> bool:
+        return self.settings.method in ("hybrid", "physics") and not self.settings.slice_by_slice
+
+    def correct(self, scanned: Slice) -> SliceResult:
+        """Search for one slice's poses in its plane, and judge the result."""
+        if self.settings.method == "arc":
+            return scanned.uncorrected(scanned.obstacle or "method arc does not correct")
+        if scanned.obstacle:
+            return scanned.uncorrected()
+        return self._timed(lambda device: [self._correct(scanned, device)])[0]
+
+    def correct_stack(
+        self,
+        slices: Sequence[Slice],
+        plan: StackPlan,
+        spread_on: Callable[[torch.device], Spread],
+        tell: Tell = tell_nobody,
+    ) -> list[SliceResult]:
+        """Solve slices without obstacles as one head. Each is given an equal share of the time."""
+
+        def work(device: torch.device) -> list[SliceResult]:
+            return method.correct_stack(
+                slices, plan, self._mender(device), self.settings, device, spread_on(device), tell
+            )
+
+        return self._timed(work)
+
+    def _timed(self, work: Callable[[torch.device], list[SliceResult]]) -> list[SliceResult]:
+        started = time.perf_counter()
+        results, remark = self._with_fallback(work)
+        seconds = (time.perf_counter() - started) / len(results)
+        return [replace(each.remarked(remark), seconds=seconds) for each in results]
+
+    def _with_fallback(self, work: Callable[[torch.device], _Outcome]) -> tuple[_Outcome, str]:
+        """After a failure on the GPU, work takes it in turn; what fails there alone goes to the CPU, with a remark.
+
+        cuFFT, cuBLAS and NVRTC report even a lack of memory as a plain `RuntimeError`, so every failure counts.
+        """
+        with torch.no_grad():
+            cause = ""
+            for alone in () if self.device == _CPU else (True,) if self._crowded.is_set() else (False, True):
+                try:
+                    with self._turn if alone else contextlib.nullcontext():
+                        return work(self.device), ""
+                except (RuntimeError, OSError, FloatingPointError) as error:
+                    full = isinstance(error, torch.cuda.OutOfMemoryError)
+                    cause = "the GPU was full" if full else f"the GPU failed ({first_line(error)})"
+                _log.warning("%s; %s", cause, "using the CPU" if alone else "one slice or stack at a time")
+                self._crowded.set()
+                with contextlib.suppress(RuntimeError):  # after some failures every call to CUDA fails
+                    torch.cuda.empty_cache()
+            return work(_CPU), cause and f"{cause}, so the CPU did this"
+
+    def _correct(self, scanned: Slice, device: torch.device) -> SliceResult:
+        network, settings = self._network_on(device), self.settings
+        if not isinstance(network, PaperNetwork):
+            return method.correct_slice(scanned, self._mender(device), settings, device)
+        self.check(len(scanned.data.lines), scanned.data.shots, scanned.data.grid)
+        coils = scanned.coils.strongest(settings.virtual_coils, device)
+        return paper.search(network, scanned.data, coils, settings).result(scanned.image, "plane")
+
+    def _network_on(self, device: torch.device) -> Network | None:
+        """It moves there on first use, so that a failure to do so falls back like any other."""
+        if self._networks and device not in self._networks:
+            self._networks[device] = copy.deepcopy(self._networks[_CPU]).to(device)
+        return self._networks.get(device)
+
+    def _mender(self, device: torch.device) -> Mender:
+        network = self._network_on(device)
+        return (
+            by_network(network) if isinstance(network, HybridNetwork) else by_total_variation(self.settings.tv_weight)
+        )
+
+
+def _load_network(settings: Settings) -> Network | None:
+    if shipped := {"hybrid": SHIPPED_WEIGHTS, "paper": SHIPPED_PAPER_WEIGHTS}.get(settings.method):
+        return load_network(settings.weights or shipped, settings.method)
+    if settings.weights:
+        raise InputError(f"method {settings.method} uses no weights; leave out the setting weights")
+    return None

@@ -1,0 +1,1 @@
+"""The estimated error, each slice's status, and the verdict."""

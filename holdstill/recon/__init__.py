@@ -1,0 +1,1 @@
+"""Images: ARC, the corrected image, and both networks."""
