@@ -69,8 +69,8 @@ def replay_recordings(shared: Path) -> list[str]:
     return faults
 
 
-def search_real_stack(shared: Path) -> list[str]:
-    """The referee would be content with the slices' own search, to which a fault in the stack's falls back."""
+def correct_real_stack(shared: Path) -> list[str]:
+    """The referee would be content with each slice corrected by itself, to which a fault in the stack falls back."""
     slices = correct_file(shared / "data" / "scanner" / "lumina_tse.h5").slices
     found = {(each.search, each.status) for each in slices}
     return [] if found == {("stack", "still")} else [f"the real TSE stack gives {found}"]
@@ -80,4 +80,4 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     with ThreadPoolExecutor(2) as pool:
         failures = [line for lines in pool.map(lambda run: run_suite(*run), commands(folder).items()) for line in lines]
-    sys.exit("\n".join(failures + replay_recordings(folder) + search_real_stack(folder)) or 0)
+    sys.exit("\n".join(failures + replay_recordings(folder) + correct_real_stack(folder)) or 0)

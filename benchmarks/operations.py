@@ -19,13 +19,13 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from holdstill.model.batches import in_turn
 from holdstill.model.maths.solvers import inverse_without_waiting
 from holdstill.pipeline.corrector import Corrector
 from holdstill.raw.assembly import assemble
 from holdstill.raw.plan import ScanPlan, plan_scan
 from holdstill.raw.scan import open_scan
-from holdstill.raw.stacks import group_images, plan_stack
-from holdstill.search.stack import problem
+from holdstill.raw.stacks import plan_stack
 from holdstill.settings import Settings
 
 # Operators whose CUDA kernels read a value back, for a size, a decision or an error code.
@@ -88,9 +88,9 @@ def counting() -> Iterator[Tally]:
     """In this thread, with the choices that the code makes for a GPU with room for the whole stack."""
     tally = Tally()
     with (
-        mock.patch.object(problem, "batch_size", lambda stack, _: len(stack.problems)),
-        mock.patch("holdstill.search.stack.prior.n_pieces", return_value=1),
-        mock.patch("holdstill.search.stack.gauss_newton.positive_inverse", inverse_without_waiting),
+        mock.patch("holdstill.model.batches.batch_size", lambda n_slices, *_: n_slices),
+        mock.patch("holdstill.model.terms.volume_prior.n_pieces", return_value=1),
+        mock.patch("holdstill.model.terms.sensitivities.positive_inverse", inverse_without_waiting),
         _Transfers(tally),
         _Launches(tally),
     ):
@@ -99,10 +99,10 @@ def counting() -> Iterator[Tally]:
 
 def count_stack(plan: ScanPlan) -> Tally:
     """For the plan's first stack, from its ARC images on."""
-    corrector, members = Corrector(Settings(device="cpu")), group_images(plan)[0]
+    corrector, members = Corrector(Settings(device="cpu")), plan.groups[0].members
     slices = [corrector.arc(assemble(plan, plan.images[index])[0]) for index in members]
     with counting() as tally:
-        corrector.correct_stack(slices, plan_stack(plan, members), lambda _: problem.in_turn, tally.enter)
+        corrector.correct_stack(slices, plan_stack(plan, members), lambda _: in_turn, tally.enter)
     return tally
 
 

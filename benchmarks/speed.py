@@ -24,15 +24,19 @@ from stacks import CASES, ROUTINE, Case, prepare
 
 from holdstill.api import correct_plan
 from holdstill.data import Grid
+from holdstill.estimation.jacobian import Jacobian
+from holdstill.estimation.levels import on_level
+from holdstill.estimation.measurements import measure
+from holdstill.estimation.schedules import COARSEST_MM
+from holdstill.estimation.start import first_volume
+from holdstill.model.batches import in_turn
+from holdstill.model.terms.sensitivities import FINE_TERMS
 from holdstill.model.whitening import virtual_coils
 from holdstill.pipeline.allocator import keep_freed_memory
 from holdstill.raw.assembly import assemble
 from holdstill.raw.plan import plan_scan
 from holdstill.raw.scan import open_scan
-from holdstill.raw.stacks import group_images, plan_stack
-from holdstill.search.joint import FINE_MAP_TERMS
-from holdstill.search.problem import Problem
-from holdstill.search.stack.problem import Batch, Head, Stack, StackOperator, in_turn
+from holdstill.raw.stacks import plan_stack
 from holdstill.settings import Settings
 from holdstill.simulation.layout import Layout
 
@@ -58,8 +62,10 @@ def _peak_gb(process: subprocess.Popen[str]) -> float:
 
 def replay(source: Path, scratch: Path, code: Path = _ROOT) -> tuple[float, float, str]:
     """A whole process of the checkout `code`: its seconds, its peak in GB, and its count of each status."""
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (code, code / "gadgets")))}
-    command, peak_gb = [*_HOLDSTILL, "replay", str(source.resolve()), "-o", "images.h5"], 0.0
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(str(code / each) for each in (".", "gadgets", "cli"))}
+    module = re.findall(r'holdstill = "(.*):main"', (code / "pyproject.toml").read_text())[0]
+    program = [sys.executable, "-c", f"from {module} import main; main()"]
+    command, peak_gb = [*program, "replay", str(source.resolve()), "-o", "images.h5"], 0.0
     with (scratch / "said.txt").open("w+") as said:
         started = time.perf_counter()
         process = subprocess.Popen(
@@ -80,7 +86,7 @@ def whole(scans: dict[str, Path], baseline: str, scratch: Path, n_rounds: int) -
     (earlier := scratch / "baseline").mkdir()
     archive = subprocess.run(["git", "archive", baseline], cwd=_ROOT, capture_output=True, check=True).stdout
     subprocess.run(["tar", "-x"], cwd=earlier, input=archive, check=True)
-    for code, package in product((_ROOT, earlier), ("holdstill", "gadgets")):  # as an installation would
+    for code, package in product((_ROOT, earlier), ("holdstill", "gadgets", "cli")):  # as an installation would
         compileall.compile_dir(code / package, quiet=1)
     for name, source in scans.items():
         rounds = [[replay(source, scratch, code) for code in (_ROOT, earlier)] for _ in range(n_rounds)]
@@ -106,28 +112,29 @@ def floor(source: Path) -> None:
     torch.set_num_threads(1)
     with open_scan(source) as scan:
         plan = plan_scan(scan, Settings())
-        members = group_images(plan)[0][:2]
+        members = plan.groups[0].members[:2]
         slices = [assemble(plan, plan.images[index])[0] for index in members]
-    problems = [Problem(data, virtual_coils(data, 12, torch.device("cpu"))) for data in slices]
-    stack = Stack(problems, plan_stack(plan, members).layout, in_turn)
-    batch = Batch(stack, [problems[0].view()], 0, stack.n_coils)
+    measurements = measure([(data, virtual_coils(data, 12, torch.device("cpu"))) for data in slices])
+    model = first_volume(measurements, plan_stack(plan, members).layout, COARSEST_MM, 12, in_turn)
+    model = on_level(model, measurements.lines)
 
     def noise(*shape: int) -> torch.Tensor:
         return torch.randn(shape, dtype=torch.complex64)
 
-    (n_rows, n_columns), (n_lines, n_coils, _) = batch.grid.matrix, batch.data.shape
-    maps, volume = noise(FINE_MAP_TERMS, 2, FINE_MAP_TERMS, n_coils), noise(stack.planes.count, n_rows, n_columns)
-    by_read, by_phase = noise(stack.n_shots * n_rows, n_columns), noise(stack.n_shots * n_columns, n_rows)
-    patches, taps = noise(n_columns, n_lines, FINE_MAP_TERMS), noise(n_columns, FINE_MAP_TERMS, n_coils)
-    for label, size, n_phase_passes in (("slight turns", 0.5, 1), ("large turns", 3.0, 3)):
-        operator = StackOperator(batch, Head(volume, maps, size * torch.randn(2, stack.n_shots, 6), volume))
+    (n_rows, n_columns), (_, n_lines, n_coils, _) = model.lines.grid.matrix, model.lines.data.shape
+    volume, n_shots = noise(*model.head.values.shape), model.poses.n_anchors
+    by_read, by_phase = noise(n_shots * n_rows, n_columns), noise(n_shots * n_columns, n_rows)
+    patches, taps = noise(n_columns, n_lines, FINE_TERMS), noise(n_columns, FINE_TERMS, n_coils)
+    for label, size, n_phase_passes in (("slight rotations", 0.5, 1), ("large rotations", 3.0, 3)):
+        moved = model.changed(replace(model.poses, values=size * torch.randn(2, n_shots, 6))).take([0])
+        operator = Jacobian(moved, [model.head.name])
 
         def bare(n_phase_passes: int = n_phase_passes) -> None:
-            for array in 2 * [by_read, by_read, *[by_phase] * n_phase_passes, batch.data]:
+            for array in 2 * [by_read, by_read, *[by_phase] * n_phase_passes, model.lines.data]:
                 torch.fft.fft(array)
             torch.bmm(torch.bmm(patches, taps), taps.mT)
 
-        ours = _least_ms(lambda each=operator: each.planes_of(each.shots.profiles(each(volume))))
+        ours = _least_ms(lambda each=operator: each.adjoint(each([volume])))
         least = _least_ms(bare)
         print(
             f"operator and adjoint, {label}: {ours:.1f} ms, {ours / least:.1f} times the bare {least:.1f} ms",

@@ -3,7 +3,7 @@
   Slices are dealt to the Gadgetron workers that GADGETRON_REMOTE_WORKER_COMMAND lists. Each worker needs a
   "holdstill serve" on its own port 9100. Gadgetron drops properties on the way, so give settings to those servers.
   Every slice estimates its own noise, and images stay in the raw data's units, so all share one scale.
-  A lone slice can be corrected in its plane only; holdstill_distributed_stacks.xml keeps the head whole.
+  A lone slice can be corrected in-plane only; holdstill_distributed_stacks.xml keeps the head whole.
 -->
 <configuration>
   <version>2</version>

@@ -15,7 +15,7 @@ import numpy as np
 Status = Literal["corrected", "still", "rejected", "uncorrected"]
 Search = Literal["stack", "plane"]
 MOST_SHOTS = 96
-HEAD_RADIUS_MM = 65.0  # at which a turn is told as a distance
+HEAD_RADIUS_MM = 65.0  # at which a rotation is told as a distance
 
 
 @dataclass(frozen=True)
@@ -85,6 +85,11 @@ class SliceData:
     calibration: Calibration | None = None
     low_gain: np.ndarray | None = None
 
+    def of_lines(self, order: np.ndarray) -> SliceData:
+        """With what it says of each line in another order. The samples stay behind, as they are whitened by then."""
+        names = [name for name in ("rows", "shots", "echoes", "low_gain") if getattr(self, name) is not None]
+        return replace(self, lines=self.lines[:0, order], **{name: getattr(self, name)[order] for name in names})
+
 
 @dataclass(frozen=True, eq=False)
 class StackLayout:
@@ -112,7 +117,7 @@ class Shot:
     """One echo train's pose, relative to the shot that holds the centre of k-space.
 
     The pose takes the point p = (read, phase), in mm from the centre of the field of view, to
-    R p + (read_mm, phase_mm). A positive rotation turns the read axis toward the phase axis.
+    R p + (read_mm, phase_mm). A positive rotation takes the read axis toward the phase axis.
 
     Attributes
     ----------
@@ -171,14 +176,14 @@ class SliceResult:
         The uncorrected image. Both are in the units of the raw data's root sum of squares, so all slices
         of a scan share one scale.
     shots
-        In the order of acquisition; empty when no search ran.
+        In the order of acquisition; empty when motion was not estimated.
     residual_fraction
-        The data-consistency loss over the measured energy; None when no search ran.
+        The data-consistency loss over the measured energy; None when motion was not estimated.
     error_fraction, still_error_fraction
         The estimated error of the corrected image, and that of a scan without motion: root mean squares in the
         head, over the image's. A rejected slice has those of the image that was withheld. None without an estimate.
     search
-        Whether the slice was solved with its stack or in its plane alone; None when no search ran.
+        Whether the slice was solved with its stack or by itself; None when motion was not estimated.
     motion
         The pose of each shot in three dimensions; empty unless the slice was solved with its stack.
     """
@@ -236,8 +241,8 @@ def places_in_train(shots: np.ndarray) -> np.ndarray:
     return places
 
 
-def search_obstacle(shots: np.ndarray | None, n_coils: int, grid: Grid) -> str:
-    """Why no search for motion can be tried on such a slice; empty if one can."""
+def estimation_obstacle(shots: np.ndarray | None, n_coils: int, grid: Grid) -> str:
+    """Why motion cannot be estimated for such a slice; empty if it can."""
     if shots is None:
         return "the shots are unknown"
     n_shots = int(shots.max()) + 1
@@ -246,7 +251,7 @@ def search_obstacle(shots: np.ndarray | None, n_coils: int, grid: Grid) -> str:
     if n_coils < 2:
         return "the scan has one working coil, and motion shows only in the redundancy of several"
     if n_shots > MOST_SHOTS or len(shots) < 3 * n_shots:
-        return f"{n_shots} shots for {len(shots)} lines: the search takes up to {MOST_SHOTS} shots of 3 or more lines"
+        return f"{n_shots} shots for {len(shots)} lines: motion needs 3 lines a shot, and at most {MOST_SHOTS} shots"
     if min(grid.matrix) < 32 or not all(80 <= fov_mm <= 640 for fov_mm in grid.fov_mm):
-        return "the search needs a matrix of at least 32, and a field of view between 80 and 640 mm"
+        return "motion estimation needs a matrix of at least 32, and a field of view between 80 and 640 mm"
     return ""

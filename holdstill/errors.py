@@ -1,4 +1,4 @@
-"""The one error that is the caller's to mend, and the failures that are the machine's."""
+"""The one error that is the caller's to put right, and the failures that are the machine's."""
 
 from __future__ import annotations
 

@@ -29,10 +29,8 @@ class Settings(BaseModel):
         default=None, ge=1, description="Echoes per shot, for files that do not show their shots."
     )
     shots_from: ShotEvidence = Field(default="auto", description="The evidence that tells the shots apart.")
-    slice_by_slice: bool = Field(
-        default=False, description="Correct each slice in its plane, not the stack as one head."
-    )
-    virtual_coils: int = Field(default=12, ge=2, le=128, description="Most virtual coils that the search keeps.")
+    slice_by_slice: bool = Field(default=False, description="Correct each slice in-plane, not the stack as one head.")
+    virtual_coils: int = Field(default=12, ge=2, le=128, description="Most virtual coils for motion estimation.")
     tv_weight: float = Field(default=0.1, ge=0, description="Total variation of method physics, in units of the noise.")
     reject_misfit: float = Field(
         default=1.5, gt=1, description="A shot is unexplained above this ratio of its residual to the expected one."

@@ -72,7 +72,7 @@ def compare(tried: ScanResult, reference: ScanResult) -> list[tuple[str, bool]]:
     pose_gap = max((abs(poses_of(a.shots) - poses_of(b.shots)).max() for a, b in searched), default=0)
     fell_back = sum("the CPU did" in each.reason for each in tried.slices)
     return [
-        (f"slices that were searched: {len(searched)}", bool(searched)),
+        (f"slices whose motion was estimated: {len(searched)}", bool(searched)),
         (f"slices with another status or search: {unlike}", not unlike),
         (f"slices that fell back to the CPU: {fell_back}", not fell_back),
         (

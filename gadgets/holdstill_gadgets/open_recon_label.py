@@ -93,7 +93,7 @@ def _parameters() -> list[dict[str, Any]]:
                 "sliceBySlice",
                 "boolean",
                 "Slice by slice",
-                "Correct each slice in its plane, not the stack as one head.",
+                "Correct each slice in-plane, not the stack as one head.",
             ),
             "default": defaults.slice_by_slice,
         },

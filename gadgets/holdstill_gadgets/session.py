@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 
 MACHINE_SETTINGS = ("weights", "device", "workers", "noise_folder")  # paths, and this machine's resources
 _DEALT_BY = ("slice", "repetition", "contrast", "set", "phase")
-_SLICES_DEALT = "the slices were dealt to separate workers, so each was corrected in the plane only"
+_SLICES_DEALT = "the slices were dealt to separate workers, so each was corrected in-plane only"
 _MOST_NOTES = 100
 _QUIET_S = 3.0
 _log = logging.getLogger(__name__)

@@ -13,7 +13,7 @@ from holdstill.export.report import trains_by_stack
 from holdstill.raw.geometry import Geometry
 from holdstill.raw.plan import ScanPlan
 
-# Shifts along left, posterior and superior, then right-handed turns about them: name, unit and what is positive.
+# Shifts along left, posterior and superior, then right-handed rotations about them: name, unit and what is positive.
 _HEAD_CURVES = (
     ("Sideways", "mm", "to the patient's left"),
     ("Front to back", "mm", "backward"),
@@ -66,7 +66,7 @@ def _in_the_plane(index: int, result: SliceResult, geometry: Geometry) -> dict[s
     )
     return {
         "title": "How the head moved in this slice's plane",
-        "caption": "Motion through the plane was neither measured nor corrected. "
+        "caption": "Through-plane motion was neither measured nor corrected. "
         "Zero is the shot that holds the centre of k-space.",
         "axis": "Shot",
         "places": list(range(len(result.shots))),

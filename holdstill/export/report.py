@@ -10,7 +10,6 @@ from typing import Any, get_args
 from holdstill.data import ScanResult, SliceResult, Status, TrainPose
 from holdstill.quality.verdict import farthest_mm, make_verdict
 from holdstill.raw.plan import ScanPlan
-from holdstill.raw.stacks import assumed_thickness_mm, group_images
 from holdstill.raw.summary import describe_image, describe_protocol
 from holdstill.settings import Settings
 
@@ -41,7 +40,7 @@ def sum_up(plan: ScanPlan, results: Sequence[SliceResult], settings: Settings, n
         "notes": [
             *plan.notes,
             *_notes_on_the_shots(plan),
-            *_notes_on_the_search(plan, results, settings),
+            *_notes_on_estimation(plan, results, settings),
             *[note] * bool(note),
         ],
         "slices": slices,
@@ -65,7 +64,7 @@ def trains_by_stack(plan: ScanPlan, result: ScanResult) -> Iterator[tuple[list[i
     """Each stack that was solved as one head: its images' indices, and its trains in time order with their image's."""
     # A train's counters do not tell all stacks apart, so the trains are taken from the slices themselves.
     rank = {id(train): number for number, train in enumerate(result.motion)}
-    for group in group_images(plan):
+    for group, _ in plan.groups:
         if trains := [(index, train) for index in group for train in result.slices[index].motion]:
             yield group, sorted(trains, key=lambda pair: rank[id(pair[1])])
 
@@ -79,19 +78,19 @@ def _notes_on_the_shots(plan: ScanPlan) -> list[str]:
     ]
 
 
-def _notes_on_the_search(plan: ScanPlan, results: Sequence[SliceResult], settings: Settings) -> list[str]:
+def _notes_on_estimation(plan: ScanPlan, results: Sequence[SliceResult], settings: Settings) -> list[str]:
     searches, notes = [result.search for result in results], []
-    stacks = [group for group in group_images(plan) if sum(searches[index] is not None for index in group) > 1]
+    stacks = [group for group in plan.groups if sum(searches[index] is not None for index in group.members) > 1]
     if "stack" in searches:
         if plan.times_s is None:
             notes.append("there are no usable time stamps, so the order of arrival was taken for the order in time")
-        if taken_mm := next(filter(None, (assumed_thickness_mm(plan, group) for group in stacks)), None):
-            notes.append(f"the header's slice thickness is a slab's, so the search took the spacing, {taken_mm:.3g} mm")
+        if taken_mm := next(filter(None, (group.assumed_thickness_mm for group in stacks)), None):
+            notes.append(f"the header's slice thickness is a slab's, so the spacing was taken, {taken_mm:.3g} mm")
     if "plane" in searches:
         if settings.method == "paper" or settings.slice_by_slice:
             cause = "as the settings ask"
-        elif any(searches[index] == "plane" for group in stacks for index in group):
-            cause = "as the search of the stack failed"
+        elif any(searches[index] == "plane" for group in stacks for index in group.members):
+            cause = "as motion estimation for the stack failed"
         elif not plan.images[searches.index("plane")].geometry.known:
             cause = "as their positions are unknown" if len(searches) > 1 else "as its position is unknown"
         else:
@@ -102,7 +101,7 @@ def _notes_on_the_search(plan: ScanPlan, results: Sequence[SliceResult], setting
             if len(searches) > 1
             else "the slice was"
         )
-        notes.append(f"{which} corrected in the plane only, {cause}")
+        notes.append(f"{which} corrected in-plane only, {cause}")
     return notes
 
 

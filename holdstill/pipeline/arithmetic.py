@@ -35,7 +35,11 @@ def _operations(device: torch.device) -> Iterator[tuple[str, Callable[[], Tensor
     yield "complex magnitude", ours.abs, abs(left)
     yield "complex phase", ours.angle, np.angle(left)
     yield "complex exponential", ours.exp, np.exp(left)
-    yield "inner product", lambda: inner(ours, other), np.array(np.sum(left.conj() * right).real)
+    yield (
+        "inner product",
+        lambda: inner(ours.view(1, -1), other.view(1, -1)),
+        np.array(np.sum(left.conj() * right).real),
+    )
     yield "matrix product", lambda: ours @ ours.mH, gram
     yield "matrix times vector", lambda: ours[0] @ other[0, 0], left[0] @ right[0, 0]
     yield "sum by index", lambda: torch.zeros_like(ours[:1]).index_add_(0, rows, ours), left.sum(0)

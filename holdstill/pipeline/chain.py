@@ -15,6 +15,7 @@ import torch
 
 from holdstill.data import SliceResult
 from holdstill.errors import InputError, lacks_memory, one_line
+from holdstill.model.batches import Spread
 from holdstill.pipeline.ahead import Ahead
 from holdstill.pipeline.corrector import Corrector
 from holdstill.pipeline.method import Slice
@@ -23,8 +24,7 @@ from holdstill.pipeline.workers import Workers
 from holdstill.raw.assembly import assemble
 from holdstill.raw.kinds import usual
 from holdstill.raw.plan import ImagePlan, ScanPlan
-from holdstill.raw.stacks import check_stack_size, group_images, plan_stack
-from holdstill.search.stack.problem import Spread
+from holdstill.raw.stacks import check_stack_size, plan_stack
 
 _log = logging.getLogger(__name__)
 _Outcome = TypeVar("_Outcome")
@@ -34,11 +34,11 @@ _STOPPED = "the server shut down before this slice was corrected"
 
 
 class _StoppedError(Exception):
-    """Nobody waits for the stack's search any more."""
+    """Nobody waits for the stack's motion estimation any more."""
 
 
 class Chain:
-    """One scan's way through ARC, search and judge. A fault in one slice or stack loses nothing.
+    """One scan's way through `method.py`. A fault in one slice or stack loses nothing.
 
     Leaving it as a context ends any work that is still under way.
 
@@ -64,7 +64,8 @@ class Chain:
         ahead: Ahead | None = None,
     ) -> None:
         self._tracker, self._ahead = Tracker(tell), ahead
-        self._groups = group_images(plan) if corrector.solves_stacks else [[n] for n in range(len(plan.images))]
+        alone = [[index] for index in range(len(plan.images))]
+        self._groups = [group.members for group in plan.groups] if corrector.solves_stacks else alone
         for group in self._groups:
             check_stack_size(plan, group)
         self._plan, self._corrector, self._workers, self._watch = plan, corrector, workers, watch
@@ -157,8 +158,8 @@ class Chain:
             return dict(zip(slices, results, strict=True))
         except _StoppedError:
             return {index: scanned.uncorrected(_STOPPED) for index, scanned in slices.items()}
-        except Exception as error:  # noqa: BLE001 (each slice still has its own search)
-            remark = f"searched in its plane only: {_explain(error, 'a stack', 'the search of the stack')}"
+        except Exception as error:  # noqa: BLE001 (each slice can still be corrected by itself)
+            remark = f"corrected in-plane only: {_explain(error, 'a stack', 'motion estimation for the stack')}"
         futures = {index: self._workers.slow.submit(self._alone, index, scanned) for index, scanned in slices.items()}
         return {index: future.result().remarked(remark) for index, future in futures.items()}
 
@@ -170,8 +171,8 @@ class Chain:
         except Exception as error:  # noqa: BLE001 (the other slices must go on)
             return scanned.uncorrected(_explain(error, f"slice {self._plan.images[index].key.slice}", "this slice"))
         finally:
-            searched = not scanned.obstacle and self._corrector.settings.method != "arc"
-            self._part(1)("slice by slice" if searched else "ARC", 1)
+            corrects = not scanned.obstacle and self._corrector.settings.method != "arc"
+            self._part(1)("slice by slice" if corrects else "ARC", 1)
 
     def _part(self, n_slices: int) -> Tell:
         return self._tracker.part((1 - _ARC_SHARE) * n_slices / len(self._plan.images))

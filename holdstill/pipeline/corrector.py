@@ -14,13 +14,15 @@ from typing import TypeVar
 import numpy as np
 import torch
 
-from holdstill.data import Grid, SliceData, SliceResult, search_obstacle
+from holdstill.data import Grid, SliceData, SliceResult, estimation_obstacle
 from holdstill.errors import InputError, first_line
+from holdstill.model.batches import Spread
 from holdstill.pipeline import method
 from holdstill.pipeline.device import choose_device
 from holdstill.pipeline.method import Slice
 from holdstill.pipeline.progress import Tell, tell_nobody
 from holdstill.raw.stacks import StackPlan
+from holdstill.recon.denoisers import Denoiser, by_network, by_total_variation
 from holdstill.recon.networks.hybrid import HybridNetwork
 from holdstill.recon.networks.paper import PaperNetwork
 from holdstill.recon.networks.weights import (
@@ -30,9 +32,6 @@ from holdstill.recon.networks.weights import (
     Network,
     load_network,
 )
-from holdstill.search import paper
-from holdstill.search.mending import Mender, by_network, by_total_variation
-from holdstill.search.stack.problem import Spread
 from holdstill.settings import Settings
 from holdstill.spelling import counted
 
@@ -83,7 +82,7 @@ class Corrector:
         with torch.no_grad():
             scanned = method.arc(data, self.settings)
         n_live = int(data.lines.any((1, 2)).sum())
-        obstacle = search_obstacle(data.shots, n_live, data.grid) if n_live else "the slice holds only zeros"
+        obstacle = estimation_obstacle(data.shots, n_live, data.grid) if n_live else "the slice holds only zeros"
         # Only the paper's network needs the file's own coils again.
         kept = data if self.settings.method == "paper" else replace(data, lines=data.lines[:0].copy())
         return replace(scanned, data=kept, obstacle=obstacle)
@@ -97,7 +96,7 @@ class Corrector:
         return self.settings.method in ("hybrid", "physics") and not self.settings.slice_by_slice
 
     def correct(self, scanned: Slice) -> SliceResult:
-        """Search for one slice's poses in its plane, and judge the result."""
+        """Estimate one slice's in-plane motion, and judge the result."""
         if self.settings.method == "arc":
             return scanned.uncorrected(scanned.obstacle or "method arc does not correct")
         if scanned.obstacle:
@@ -115,7 +114,7 @@ class Corrector:
 
         def work(device: torch.device) -> list[SliceResult]:
             return method.correct_stack(
-                slices, plan, self._mender(device), self.settings, device, spread_on(device), tell
+                slices, plan, self._denoiser(device), self.settings, device, spread_on(device), tell
             )
 
         return self._timed(work)
@@ -149,10 +148,9 @@ class Corrector:
     def _correct(self, scanned: Slice, device: torch.device) -> SliceResult:
         network, settings = self._network_on(device), self.settings
         if not isinstance(network, PaperNetwork):
-            return method.correct_slice(scanned, self._mender(device), settings, device)
+            return method.correct_slice(scanned, self._denoiser(device), settings, device)
         self.check(len(scanned.data.lines), scanned.data.shots, scanned.data.grid)
-        coils = scanned.coils.strongest(settings.virtual_coils, device)
-        return paper.search(network, scanned.data, coils, settings).result(scanned.image, "plane")
+        return method.correct_as_published(scanned, network, settings, device)
 
     def _network_on(self, device: torch.device) -> Network | None:
         """It moves there on first use, so that a failure to do so falls back like any other."""
@@ -160,7 +158,7 @@ class Corrector:
             self._networks[device] = copy.deepcopy(self._networks[_CPU]).to(device)
         return self._networks.get(device)
 
-    def _mender(self, device: torch.device) -> Mender:
+    def _denoiser(self, device: torch.device) -> Denoiser:
         network = self._network_on(device)
         return (
             by_network(network) if isinstance(network, HybridNetwork) else by_total_variation(self.settings.tv_weight)

@@ -61,18 +61,3 @@ def fault_of(device: torch.device) -> str:
             raise
         return first_line(error)
     return f"wrong results of: {', '.join(wrong)}" if wrong else ""
-
-
-def spare_bytes(device: torch.device) -> int:
-    """What one use of a GPU's memory may take: a third of what is free, or held by torch and unused."""
-    unused = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return (torch.cuda.mem_get_info(device)[0] + unused) // 3
-
-
-def has_native_bfloat16(device: torch.device) -> bool:
-    """Whether the hardware itself computes in bfloat16. Where torch only emulates it, it is slower than float32."""
-    if device.type == "cuda":
-        with torch.cuda.device(device):
-            return torch.cuda.is_bf16_supported(including_emulation=False)
-    capabilities = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
-    return any(capabilities.get(name) for name in ("avx512_bf16", "amx_bf16"))

@@ -1,12 +1,9 @@
-"""The method, in five steps. Each takes values and returns values.
+"""The method, in four steps. Each takes values and returns values, and `chain.py` runs them for a whole scan.
 
 1. `arc` gives each slice's uncorrected image, which is also its fallback.
-2. `raw.stacks.group_images` tells which slices are one head.
-3. The search fits that head's motion: `search.stack` for a stack, `search.plane` for a slice alone.
-4. `search.mending` makes each slice's image, f(y, m), and holds it to the data.
-5. `search.judge` says how good that is.
-
-`holdstill.pipeline.chain` runs them side by side for a whole scan.
+2. `estimation` fits the model to a stack, or to a lone slice.
+3. `recon` solves each slice again in its reference pose, with the network as the prior.
+4. `quality` says how good that is.
 """
 
 from __future__ import annotations
@@ -17,21 +14,30 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from holdstill.data import SliceData, SliceResult
+from holdstill.data import Shot, SliceData, SliceResult
+from holdstill.estimation import lone_slice
+from holdstill.estimation.fits import SliceFits, transfer
+from holdstill.estimation.measurements import Measurements, measure
+from holdstill.estimation.restarts import find_start
+from holdstill.estimation.stack import estimate_stack
+from holdstill.estimation.through_plane import typical_shots
+from holdstill.model.batches import Spread, in_turn
 from holdstill.model.whitening import VirtualCoils, virtual_coils
 from holdstill.pipeline.progress import Tell, Tracker
+from holdstill.quality.record import records
+from holdstill.quality.remaining_error import remaining_errors, residual_fractions
+from holdstill.quality.status import judge, judge_as_published, objection
 from holdstill.raw.stacks import StackPlan
+from holdstill.recon import paper
+from holdstill.recon.denoisers import Denoiser, for_estimation
+from holdstill.recon.image import final_images, is_clean, on_output_grid
+from holdstill.recon.networks.paper import PaperNetwork
+from holdstill.recon.reference_pose import ReferencePoses
+from holdstill.recon.surroundings import Surroundings
 from holdstill.recon.uncorrected import ARC_COILS, uncorrected_image
-from holdstill.search.fit import SliceFit
-from holdstill.search.judge import judge
-from holdstill.search.mending import Mender, final_image
-from holdstill.search.plane.search import search_plane
-from holdstill.search.problem import Problem
-from holdstill.search.stack.problem import Spread, Stack
-from holdstill.search.stack.search import search_stack
 from holdstill.settings import Settings
 
-_SEARCH_SHARE, _FINISHING = 0.65, "making the images"
+_ESTIMATION_SHARE, _FINISHING = 0.65, "making the images"
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,48 +52,90 @@ class Slice:
     def uncorrected(self, reason: str = "") -> SliceResult:
         return SliceResult("uncorrected", reason or self.obstacle, self.image, self.image)
 
-    def problem(self, settings: Settings, device: torch.device) -> Problem:
-        return Problem(self.data, self.coils.strongest(settings.virtual_coils, device))
-
 
 def arc(data: SliceData, settings: Settings, *, fill: bool = True) -> Slice:
-    """Step 1, on the CPU. Without `fill` the missing lines stay empty."""
+    """On the CPU. Without `fill` the missing lines stay empty."""
     cpu = torch.device("cpu")
     coils = virtual_coils(data, max(ARC_COILS, settings.virtual_coils), cpu)
     return Slice(data, coils, uncorrected_image(data, coils.strongest(ARC_COILS, cpu), fill=fill))
 
 
-def correct_slice(scanned: Slice, mend: Mender, settings: Settings, device: torch.device) -> SliceResult:
-    """Steps 3 to 5 for a slice alone."""
-    fit = search_plane(scanned.problem(settings, device), mend, settings.reject_misfit)
-    return _finish(scanned, fit, mend, settings)
+def measured(
+    slices: Sequence[Slice], settings: Settings, device: torch.device, spread: Spread = in_turn
+) -> Measurements:
+    """The slices as motion estimation takes them."""
+    return measure([(each.data, each.coils.strongest(settings.virtual_coils, device)) for each in slices], spread)
+
+
+def correct_slice(scanned: Slice, denoiser: Denoiser, settings: Settings, device: torch.device) -> SliceResult:
+    """A lone slice, in-plane."""
+    measurements = measured([scanned], settings, device)
+    fits = lone_slice.as_fits(measurements, find_start(measurements, settings.reject_misfit))
+    if objection(records(fits)[0], settings.reject_misfit):  # nothing later would lift it
+        fits = lone_slice.solved(fits, fits.model)
+    else:
+        fits = lone_slice.finish(fits, for_estimation(denoiser), settings.reject_misfit)
+    return _finish([scanned], fits, None, denoiser, settings, clean=False)[0]
 
 
 def correct_stack(
     slices: Sequence[Slice],
     plan: StackPlan,
-    mend: Mender,
+    denoiser: Denoiser,
     settings: Settings,
     device: torch.device,
     spread: Spread,
     tell: Tell,
 ) -> list[SliceResult]:
-    """Steps 3 to 5 for the slices of one head, from the lowest up."""
-    stack = Stack(spread(lambda each: each.problem(settings, device), slices), plan.layout, spread)
-    tracker = Tracker(tell)
-    fit_of = search_stack(stack, mend, settings.reject_misfit, tracker.part(_SEARCH_SHARE))
-    tracker.part(0)(_FINISHING, 0)
+    """The slices of one head, from the lowest up."""
+    measurements, tracker = measured(slices, settings, device, spread), Tracker(tell)
+    stack = estimate_stack(
+        measurements, plan.layout, for_estimation(denoiser), spread, estimating := tracker.part(_ESTIMATION_SHARE)
+    )
+    estimating(_FINISHING, 1)
+    # A calm slice's fine detail is the mean of all its shots', and would not match a pose at the edge of their range.
+    poses = ReferencePoses(stack, typical_shots(stack.model) if stack.calm else measurements.lines.centre_shots)
+    clean = is_clean(stack)
 
-    def finish(number: int) -> SliceResult:
-        fit = fit_of(number)
-        assert fit.through_plane
-        result, poses = _finish(slices[number], fit, mend, settings), fit.through_plane.poses.double().cpu().numpy()
-        tracker.part((1 - _SEARCH_SHARE) / len(slices))(_FINISHING, 1)
-        return replace(result, motion=plan.in_patient(number, poses, [shot.reliable for shot in result.shots]))
+    def finish(batch: slice) -> list[SliceResult]:
+        results = _finish(slices[batch], *poses.fits(batch, settings.reject_misfit), denoiser, settings, clean=clean)
+        tracker.part((1 - _ESTIMATION_SHARE) * len(results) / len(slices))(_FINISHING, 1)
+        return results
 
-    return spread(finish, range(len(slices)))
+    results = [result for batch in spread(finish, poses.batches) for result in batch]
+    motion = stack.model.poses.values.double().cpu().numpy()
+    return [
+        replace(
+            result, motion=plan.in_patient(number, own[: len(result.shots)], [shot.reliable for shot in result.shots])
+        )
+        for number, (result, own) in enumerate(zip(results, motion, strict=True))
+    ]
 
 
-def _finish(scanned: Slice, fit: SliceFit, mend: Mender, settings: Settings) -> SliceResult:
-    """Steps 4 and 5."""
-    return judge(fit, final_image(fit, mend), settings).result(scanned.image, "stack" if fit.through_plane else "plane")
+def correct_as_published(
+    scanned: Slice, network: PaperNetwork, settings: Settings, device: torch.device
+) -> SliceResult:
+    """Method `paper`: the network and the search of Singh et al."""
+    poses, fraction, image = paper.search(
+        network, scanned.data, scanned.coils.strongest(settings.virtual_coils, device)
+    )
+    shots = tuple(Shot(read, phase, rotation, False) for read, phase, rotation in poses.tolist())  # it vouches for none
+    return judge_as_published(shots, fraction, settings).result(image, scanned.image, "plane")
+
+
+def _finish(
+    slices: Sequence[Slice],
+    fits: SliceFits,
+    near: Surroundings | None,
+    denoiser: Denoiser,
+    settings: Settings,
+    *,
+    clean: bool,
+) -> list[SliceResult]:
+    decided = transfer(fits.model)
+    final = final_images(fits, decided, near, denoiser, clean=clean)
+    evidence = zip(records(fits), remaining_errors(fits, decided), residual_fractions(fits, final), strict=True)
+    return [
+        judge(*each, settings).result(image, scanned.image, "stack" if fits.through_plane else "plane")
+        for each, image, scanned in zip(evidence, on_output_grid(fits, final), slices, strict=True)
+    ]

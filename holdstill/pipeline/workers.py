@@ -21,7 +21,7 @@ class Workers:
         self.count = count or min(_cores(), _MOST_BY_DEFAULT)
         self._torch_threads = torch.get_num_threads()
         # One torch thread each: these transforms are too small to split, and results then never depend on the count.
-        # ARC has threads of its own, so that a new scan's first images do not wait for another's search.
+        # ARC has threads of its own, so that a new scan's first images do not wait for another's correction.
         # A stack's own thread deals its slices out to the slow ones, and waits for them.
         self.stacks, self.quick, self.slow = (
             ThreadPoolExecutor(n, "holdstill", torch.set_num_threads, (1,))

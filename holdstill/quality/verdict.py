@@ -39,14 +39,14 @@ def urgency(verdict: str) -> int:
 
 
 def farthest_mm(results: Sequence[SliceResult], motion: Sequence[TrainPose]) -> float | None:
-    """The largest distance that the verdict would name; None if no search ran."""
+    """The largest distance that the verdict would name; None if motion was not estimated."""
     reaches_mm = [_in_three_dimensions(motion)[0] if motion else None, _in_the_plane_mm(results)]
     return max((round(each, 2) for each in reaches_mm if each is not None), default=None)
 
 
 def _how_far(results: Sequence[SliceResult], motion: Sequence[TrainPose]) -> str:
-    searched = [each for each in results if each.search]
-    if searched and all(each.status == "still" for each in searched):
+    estimated = [each for each in results if each.search]
+    if estimated and all(each.status == "still" for each in estimated):
         # A coarse or noisy scan is not harmed by a move that would spoil a fine one.
         sure = [train for train in motion if train.reliable]
         reach_mm = _in_three_dimensions(sure)[0] if len(sure) > 1 else 0

@@ -81,7 +81,7 @@ def estimate_factors(
 
 
 def _by_noise_scan(scan: RawScan, lines: np.ndarray, placement: Placement, noise: np.ndarray) -> np.ndarray | None:
-    """One factor for all coils. The image would not care, but the search must know how noisy the lines are."""
+    """One factor for all coils. The image would not care, but motion estimation must know how noisy the lines are."""
     offsets = placement.rows(scan.heads[lines]) - placement.wide.matrix[0] // 2
     outer = lines[np.argsort(-abs(offsets))[: len(lines) // 4 + 1]]
     read, measured, _ = read_lines(scan, outer, placement, len(noise), placement.centres(scan.heads[outer]))

@@ -20,6 +20,7 @@ from holdstill.raw.completeness import (
 from holdstill.raw.echoes import first_of_each_echo
 from holdstill.raw.folding import folding_obstacle, may_be_reduced
 from holdstill.raw.geometry import Geometry, locate, parallel_stacks
+from holdstill.raw.grouping import Group, group_images
 from holdstill.raw.header import Encoding
 from holdstill.raw.kinds import Kind, sort_readouts, usual
 from holdstill.raw.labels import check_counters, scrambled, slices_by_position, zero_filled
@@ -94,6 +95,8 @@ class ScanPlan:
     ----------
     parallel
         The images' indices, as `geometry.parallel_stacks` orders them.
+    groups
+        The images that can be solved as one head.
     noise
         The covariance (coil, coil) of one sample of an image line.
     times_s
@@ -104,6 +107,7 @@ class ScanPlan:
     kinds: np.ndarray
     images: tuple[ImagePlan, ...]
     parallel: list[list[int]]
+    groups: tuple[Group, ...]
     noise: np.ndarray | None
     incomplete: str
     notes: tuple[str, ...]
@@ -155,10 +159,12 @@ def plan_scan(scan: RawScan, settings: Settings, *, one_of_many: bool = False) -
     if scan.cut and not incomplete and not has_ended(scan.heads, scan.header):
         incomplete = "the file breaks off before the end of the scan"
     images.sort(key=lambda each: each.key)
-    parallel = parallel_stacks([each.key[:-1] for each in images], [each.geometry for each in images])
+    series, places = [each.key[:-1] for each in images], [each.geometry for each in images]
+    parallel = parallel_stacks(series, places)
+    groups = group_images(series, places, [each.encoding.thickness_mm for each in images])
     numbered = _numbered(images, [index for stack in parallel for index in stack], one_of_many=one_of_many)
     times_s = _times_s(scan, kinds == Kind.IMAGE)
-    return ScanPlan(scan, kinds, numbered, parallel, noise, incomplete, tuple(notes), times_s)
+    return ScanPlan(scan, kinds, numbered, parallel, groups, noise, incomplete, tuple(notes), times_s)
 
 
 def _numbered(images: list[ImagePlan], order: list[int], *, one_of_many: bool) -> tuple[ImagePlan, ...]:

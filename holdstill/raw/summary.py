@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from holdstill.data import Grid, search_obstacle
+from holdstill.data import Grid, estimation_obstacle
 from holdstill.raw.completeness import acceleration, longest_run
 from holdstill.raw.kinds import Kind, usual
 from holdstill.raw.plan import ImagePlan, ScanPlan
@@ -50,7 +50,9 @@ def summarise(plan: ScanPlan) -> dict[str, Any]:
     for image in plan.images:
         heads = plan.scan.heads[image.lines]
         rows = image.placement.rows(heads)
-        obstacle = image.obstacle or search_obstacle(image.shots, usual(heads["active_channels"]), image.placement.grid)
+        obstacle = image.obstacle or estimation_obstacle(
+            image.shots, usual(heads["active_channels"]), image.placement.grid
+        )
         calibration = "separate" if len(image.calibration) else f"{longest_run(rows)} adjacent lines"
         images.append(
             describe_image(image)

@@ -22,7 +22,7 @@ from holdstill.settings import Settings
 from holdstill_cli import progress
 from tests import scans
 from tests.gadgets.peers import HOLDSTILL, serving
-from tests.search.test_stack import FEW, correct, editable
+from tests.stacks import FEW, correct, editable
 
 ARC = "--method", "arc"
 

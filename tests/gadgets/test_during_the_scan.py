@@ -12,7 +12,7 @@ from holdstill.pipeline.corrector import Corrector
 from holdstill_gadgets import pacing
 from holdstill_gadgets.wire import Kind
 from tests.gadgets.peers import CLOSE, answer, header, name, node, pixels, readouts, serving, stream, talk, text
-from tests.search.test_stack import FEW, correct, editable
+from tests.stacks import FEW, correct, editable
 
 STILL = FEW, (0.0,) * 6
 BARE = text(2, b'<?xml version="1.0"?>\n')
@@ -88,7 +88,7 @@ def test_a_slice_that_was_dealt_out_says_that_it_stayed_in_its_plane():
     with serving() as port:
         (meta,) = metas(talk(port, BARE + header(raw) + readouts(raw) + CLOSE))
     assert (meta["holdstill_search"], "holdstill_incomplete" in meta) == (["plane"], False)
-    assert any("separate workers" in note and "in the plane only" in note for note in meta["holdstill_notes"])
+    assert any("separate workers" in note and "in-plane only" in note for note in meta["holdstill_notes"])
 
 
 def test_send_keeps_to_the_time_stamps(tmp_path, run, monkeypatch):

@@ -8,7 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from holdstill.model.maths.fourier import to_image, to_kspace
-from holdstill.pipeline.device import has_native_bfloat16
+from holdstill.recon.denoisers import has_native_bfloat16
 from holdstill.recon.networks.context import Context
 from holdstill.recon.networks.hybrid import HybridConfig, HybridNetwork
 from holdstill.recon.networks.paper import PaperConfig, PaperNetwork
@@ -22,7 +22,7 @@ from holdstill_training.optimiser import Optimiser
 from holdstill_training.recipe import load_recipe
 from holdstill_training.tasks import task_for
 from tests.scans import SMALL
-from tests.search.test_stack import AXIAL, NOD
+from tests.stacks import AXIAL, NOD
 
 TINY = PaperConfig(
     n_coils=2, n_shots=3, n_layers=2, n_features=8, n_hidden=16, n_code=4, motion_scale=0.2, code_offset=4

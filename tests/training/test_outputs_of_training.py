@@ -1,10 +1,10 @@
 import nibabel
 import numpy as np
 import pytest
-from tests.test_nothing_lost import contents, room_for
 
 from holdstill_training.recipe import load_recipe
 from holdstill_training.store import prepare_splits
+from tests.export.test_nothing_lost import contents, room_for
 from tests.training.test_training import RECIPES
 
 CALLS = {

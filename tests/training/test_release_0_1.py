@@ -13,7 +13,7 @@ from holdstill.recon.networks.weights import load_network
 from holdstill_training.editions import recipe_for
 from holdstill_training.fit import fit
 from holdstill_training.recipe import load_recipe
-from tests.search.test_stack import FEW, editable
+from tests.stacks import FEW, editable
 
 STORED = Path(__file__).with_name("release-0.1")
 TASKS = ("hybrid", "paper")

@@ -31,7 +31,7 @@ from holdstill_training.sources import check_split, read_sources
 from holdstill_training.store import prepare_splits
 from tests.gadgets.peers import pixels, serving, stream, talk
 from tests.scans import SMALL, editable, relative_error, simulated, to_image, to_kspace
-from tests.search.test_correction import scan
+from tests.slices import scan
 
 COMMON = """task = "{}"
 [data]
@@ -248,7 +248,7 @@ def test_shipped_recipes():
 
 
 def test_method_paper_works_in_two_commands(tmp_path, run, monkeypatch):
-    monkeypatch.setattr("holdstill.search.paper.N_TRIALS", 1)
+    monkeypatch.setattr("holdstill.recon.paper.N_TRIALS", 1)
     assert PaperTask(load_recipe("paper-small")).protocol == PAPER_SMALL
     simulate = "holdstill", "simulate", "--preset", "paper-small", "-o", tmp_path / "raw.h5", "--seed", 1
     assert ("--coils cannot" in run(*simulate, "--coils", 44)[2], run(*simulate)[0]) == (True, 0)

@@ -17,9 +17,10 @@ from holdstill.data import poses_of
 from holdstill.errors import InputError
 from holdstill.model.maths.fourier import root_sum_of_squares, to_image
 from holdstill.pipeline.corrector import Corrector
+from holdstill.quality.status import PAPER_REJECT_FRACTION
+from holdstill.recon import paper
 from holdstill.recon.networks.paper import PaperNetwork
 from holdstill.recon.networks.weights import SHIPPED_PAPER_WEIGHTS, load_network
-from holdstill.search import paper
 from holdstill.settings import Settings
 from holdstill.simulation.protocol import PAPER_SMALL
 from holdstill.simulation.scanner import SimulatedSlice
@@ -117,7 +118,7 @@ def _apply(network: PaperNetwork, scan: SimulatedSlice, poses: np.ndarray) -> np
 def _search(network: PaperNetwork, scan: SimulatedSlice) -> Outcome:
     maps, phase_rad = torch.tensor(scan.maps), torch.tensor(scan.image).angle()
     poses, fraction = paper.descend(network, scan.data, paper.Scaled.of(scan.data, _CPU), maps, phase_rad)
-    return Outcome(_apply(network, scan, poses.numpy()), poses.numpy(), fraction > paper.REJECT_FRACTION)
+    return Outcome(_apply(network, scan, poses.numpy()), poses.numpy(), fraction > PAPER_REJECT_FRACTION)
 
 
 def _product(settings: Settings) -> Method:

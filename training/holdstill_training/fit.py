@@ -15,7 +15,7 @@ from torch import Tensor, distributed
 
 from holdstill.errors import InputError
 from holdstill.export.atomic import check_writable, replacing, undone_on_failure
-from holdstill.pipeline.device import has_native_bfloat16
+from holdstill.recon.denoisers import has_native_bfloat16
 from holdstill.recon.networks.weights import Network, as_file, build_network
 from holdstill_training.checkpoint import Progress, load_checkpoint, save_checkpoint
 from holdstill_training.curves import save_curves

@@ -10,7 +10,7 @@ from scipy.interpolate import BSpline
 
 from holdstill.data import Grid, SliceData
 from holdstill.model.maths.fourier import blur, resize, root_sum_of_squares, to_image
-from holdstill.search.paper import Scaled
+from holdstill.recon.paper import Scaled
 from holdstill.simulation.anatomy import Plane
 
 _N_SPLINES = 14

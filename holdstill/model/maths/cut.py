@@ -81,7 +81,7 @@ class Cuts:
         return torch.complex(*total)
 
     def derivatives(self, volume: Tensor) -> list[Tensor]:
-        """How the cuts change as the head shifts along its three axes, per mm, and turns about them, per degree."""
+        """How the cuts change as the head shifts along its three axes, per mm, and rotates about them, per degree."""
         images, offsets = torch.complex(*self._blend(volume, self._weights)), self._offsets()
         slopes = (3 * (0.5 - offsets.abs()).relu() - (1.5 - offsets.abs()).relu()) * offsets.sign()
         by_z = torch.complex(*self._blend(volume, slopes)) / self._planes.spacing_mm

@@ -1,7 +1,7 @@
-"""Coil maps as a few Fourier coefficients.
+"""Coil sensitivities as a few Fourier coefficients.
 
-Along the phase axis the series has the period of the field of view, so that a map acts on k-space as a short
-convolution. Along the read axis the period is longer, so that the two ends of a map need not meet.
+Along the phase axis the series has the period of the field of view, so that a sensitivity acts on k-space as a short
+convolution. Along the read axis the period is longer, so that the two ends of one need not meet.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ def phase_basis(n_rows: int, n_terms: int, device: torch.device) -> Tensor:
 
 
 def render(coefficients: Tensor, matrix: tuple[int, int]) -> Tensor:
-    """The maps (..., coil, phase, read) of coefficients (read term, ..., phase term, coil)."""
-    along_read = torch.fft.fftshift(read_basis(matrix[1], coefficients.shape[0], coefficients.device), 0)
+    """The sensitivities (..., coil, phase, read), centred, of coefficients (..., read term, phase term, coil)."""
+    along_read = torch.fft.fftshift(read_basis(matrix[1], coefficients.shape[-3], coefficients.device), 0)
     along_phase = torch.fft.fftshift(phase_basis(matrix[0], coefficients.shape[-2], coefficients.device), 0)
-    return along_phase @ (coefficients.movedim(0, -1).transpose(-3, -2) @ along_read.T)
+    return along_phase @ (coefficients.transpose(-3, -1) @ along_read.T)

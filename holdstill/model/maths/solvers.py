@@ -7,31 +7,43 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+_ASKED_EVERY = 4  # iterations, at which the host waits for a GPU to say whether all systems have stopped
+
 
 def conjugate_gradients(
-    normal: Callable[[Tensor], Tensor], right_hand_side: Tensor, precondition: Callable[[Tensor], Tensor], n_steps: int
+    normal: Callable[[Tensor], Tensor],
+    right_hand_side: Tensor,
+    precondition: Callable[[Tensor], Tensor],
+    most_iterations: int,
+    least_gain: Tensor | None = None,
 ) -> Tensor:
     """Solve normal(x) = right_hand_side from zero, for a positive definite `normal`.
 
-    The number of steps is fixed, so a GPU never has to wait for the host to read a residual.
+    Both are complex (system, size), and the systems are independent. With `least_gain`, (system, 1), each stops when an
+    iteration lowers its objective by less than that. Without it a GPU never has to wait for the host.
     """
     solution, residual = torch.zeros_like(right_hand_side), right_hand_side.clone()
     direction = precondition(residual)
-    progress = inner(residual, direction)
-    for step in range(n_steps):
+    progress, going = inner(residual, direction), torch.ones_like(right_hand_side[:, :1].real)
+    for iteration in range(1, most_iterations + 1):
         curved = normal(direction)
-        length = progress / inner(direction, curved).clamp(min=1e-30)
+        length = going * progress / inner(direction, curved).clamp(min=1e-30)
         solution.addcmul_(direction, length)
-        if step + 1 < n_steps:
+        if least_gain is not None:
+            going = going * (length * progress > least_gain)
+            if (going.device.type == "cpu" or iteration % _ASKED_EVERY == 0) and not going.any():
+                break
+        if iteration < most_iterations:
             eased = precondition(residual.addcmul_(curved, -length))
             previous, progress = progress, inner(residual, eased)
-            direction = torch.addcmul(eased, direction, progress / previous.clamp(min=1e-30))
+            direction = torch.addcmul(eased, direction, going * progress / previous.clamp(min=1e-30))
     return solution
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
-    """The real part of the inner product of complex tensors. `torch.vdot` gives 0 in conda's torch 2.4.0."""
-    return torch.dot(*(torch.view_as_real(each.resolve_conj()).flatten() for each in (left, right)))
+    """(system, 1): the real part of each row's inner product. `torch.vdot` can give 0 in conda's torch 2.4.0."""
+    ours, theirs = (torch.view_as_real(each.resolve_conj()).flatten(1) for each in (left, right))
+    return torch.dot(ours[0], theirs[0]).view(1, 1) if len(ours) == 1 else (ours * theirs).sum(1, keepdim=True)
 
 
 def positive_inverse(matrices: Tensor) -> Tensor:

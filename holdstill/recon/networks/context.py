@@ -11,7 +11,7 @@ from holdstill.model.maths.fourier import power
 
 N_PICTURE_FEATURES = 11
 _WIDTH = 16
-_ROWS_SEEN = 4  # on either side: the coils mend a row from those near it, if these are sound
+_ROWS_SEEN = 4  # on either side: the coils reconstruct a row from those near it, if these are sound
 _COLUMNS_POOLED, _COLUMNS_ALIKE = 8, 25
 _LEFT_OVER, _LEAST_ERROR = 0.1, 0.008  # of the energy that was taken out, and of tissue's brightness
 _ROW_SCALES = (4.0, 4.0, 5.0, 0.3, 1.0)
@@ -23,10 +23,11 @@ class Context(NamedTuple):
     Attributes
     ----------
     pictures
-        (7, phase, read), on the image's scale: the volume one slice below, at the view, and above; the imaginary part
-        at the view; both parts of what was taken out of the data; and the residual, weighted by each train's offset.
+        (7, phase, read), on the image's scale: the volume one slice below, in the reference pose, and above; the
+        imaginary part in that pose; both parts of what was taken out of the data; and the residual, weighted by each
+        train's offset.
     places
-        (3, phase, read): over all lines, the mean and the root mean square of the offset through the plane, in slice
+        (3, phase, read): over all lines, the mean and the root mean square of the through-plane offset, in slice
         thicknesses, and the mean share that no train saw.
     rows
         (5, row of k-space, read position), centred: the same three for each row's own train, the log energy that was

@@ -10,6 +10,7 @@ from holdstill.recon.networks.context import N_PICTURE_FEATURES, Context, Filter
 
 N_SHOT_FEATURES = 7
 N_SCAN_FEATURES = 4
+USUAL_NOISE = 0.02  # of the brightness of tissue; the noise level is told against it
 _N_FIRST_FILTERS = 3
 _SHARPNESS = 2.0
 _DETAIL = 10.0  # corrections are about a tenth of the image; this brings them to the size that layers like
@@ -105,7 +106,7 @@ class HybridNetwork(nn.Module):
         scan: Tensor,
         context: Context | None = None,
     ) -> Tensor:
-        """The mended image after each stage, complex (stage, batch, phase, read).
+        """The denoised image after each stage, complex (stage, batch, phase, read).
 
         Parameters
         ----------
@@ -133,7 +134,7 @@ class HybridNetwork(nn.Module):
         hidden: Tensor | float = 0.0
         detail = _DETAIL * torch.ones_like(missing[:, :1])
         if config.stack_input:
-            detail = 1 / (_SHARPNESS * context.usual_error(0.02 * scan[:, 0].exp()))
+            detail = 1 / (_SHARPNESS * context.usual_error(USUAL_NOISE * scan[:, 0].exp()))
         leaning = self.symmetry(code).float() + (-2 if config.stack_input else 1)
         correction = detail * (symmetric - image) * leaning.sigmoid()[..., None]
         if config.stack_input:
@@ -168,15 +169,15 @@ class HybridNetwork(nn.Module):
 
 
 def with_filters(image: Tensor, missing: Tensor) -> Tensor:
-    """(3, phase, read): the image, the part of it that the data leave open, and its best guess were it real.
+    """(..., 3, phase, read): the image, the part of it that the data leave open, and its best guess were it real.
 
     `image` is the least-squares image, with tissue near 1 and its smooth phase removed. The k-space of a real
     image is symmetric, so a gap on one side can be filled from the other.
     """
-    missing, kspace = torch.fft.ifftshift(missing).clamp(min=0.01), torch.fft.fft2(image)
-    opposite, mirrored = (each.flip(0, 1).roll((1, 1), (0, 1)) for each in (missing, kspace))
+    missing, kspace = torch.fft.ifftshift(missing, (-2, -1)).clamp(min=0.01), torch.fft.fft2(image)
+    opposite, mirrored = (each.flip(-2, -1).roll((1, 1), (-2, -1)) for each in (missing, kspace))
     symmetric = (kspace * opposite + mirrored.conj() * missing) / (missing + opposite - missing * opposite)
-    return torch.cat([image[None], torch.fft.ifft2(torch.stack([kspace * missing, symmetric]))])
+    return torch.stack([image, *torch.fft.ifft2(torch.stack([kspace * missing, symmetric]))], dim=-3)
 
 
 def _filtered(image: Tensor, window: Tensor) -> Tensor:

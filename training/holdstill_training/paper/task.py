@@ -13,7 +13,7 @@ from torch import Tensor
 from holdstill.data import Grid
 from holdstill.errors import InputError
 from holdstill.model.maths.fourier import root_sum_of_squares, to_image
-from holdstill.search.paper import Scaled
+from holdstill.recon.paper import Scaled
 from holdstill.simulation.anatomy import Plane
 from holdstill.simulation.coils import fixed_array
 from holdstill.simulation.motion import draw_poses

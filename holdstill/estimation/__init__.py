@@ -1,0 +1,1 @@
+"""Motion estimation: fit the model to the lines, coarse to fine. Begin at `schedules.py`."""

@@ -1,0 +1,103 @@
+"""One Gauss-Newton step on the objective: the weighted squares of the residual, plus each term's prior.
+
+All the terms that are free move together. Fitted in turn, the poses would stall where the head can absorb their error.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from holdstill.estimation.jacobian import Jacobian
+from holdstill.model.error import ErrorModel
+from holdstill.model.maths.fourier import power
+from holdstill.model.maths.solvers import conjugate_gradients
+from holdstill.model.model import Model
+from holdstill.model.term import Weights
+from holdstill.model.terms.head import Head
+
+
+@dataclass(frozen=True, eq=False)
+class _Batch:
+    """`weights` are complex, as mixed types multiply slowly. `jacobian` is None if there is no room for it."""
+
+    model: Model
+    weights: Tensor
+    curvatures: list[tuple[Tensor, ...]]
+    jacobian: Jacobian | None
+
+
+class NormalEquations:
+    """Around `model`, for the terms named in `free`. Their changes lie in one complex vector (system, size)."""
+
+    def __init__(self, model: Model, errors: ErrorModel, free: Sequence[str]) -> None:
+        self._model = model = model.renewed()
+        self._names, self._terms = tuple(free), [model.terms[name] for name in free]
+        self._offsets = [term.offset() for term in self._terms]
+        self._n_systems = 1 if model.head.joins_slices else len(model.trust)
+        noise = errors.noise(model.lines, model.squares)
+
+        def linearise(batch: Model) -> _Batch:
+            lines, jacobian = batch.lines, Jacobian(batch, free)
+            by_sample = errors.weights(lines, noise) * lines.by_line(batch.trust) * power(batch.line_multiplier)
+            weights = Weights(by_sample, jacobian.signal.laid_in_kspace(by_sample))
+            curvatures = [each.curvature(weights) for each in jacobian.derivatives]
+            if self._names == (Head.name,):  # its derivative needs nothing that the curvature has worked out
+                return _Batch(batch, by_sample + 0j, curvatures, Jacobian(batch, free) if batch.keeps else None)
+            return _Batch(batch, by_sample + 0j, curvatures, jacobian)
+
+        self._batches: list[_Batch] = model.spread(linearise, model.batches)
+        by_term = zip(*(batch.curvatures for batch in self._batches), strict=True)
+        self._curvatures = [[torch.cat(each) for each in zip(*parts, strict=True)] for parts in by_term]
+        self._blocks = [term.block(model.lines, own) for term, own in zip(self._terms, self._curvatures, strict=True)]
+
+    def step(self, most_iterations: int, least_gain: float | None = None) -> Model:
+        """The model that solves them, until an iteration lowers the objective by under `least_gain` for each sample."""
+        pulls = [block.prior(offset) for block, offset in zip(self._blocks, self._offsets, strict=True)]
+        gradient = self._back(lambda batch, *_: batch.model.residual / batch.model.line_multiplier) - self._flat(pulls)
+        lines, least = self._model.lines, None
+        if least_gain is not None:
+            least = least_gain * lines.n_coils * lines.measured.reshape(self._n_systems, -1).sum(1, keepdim=True)
+        changes = self._split(conjugate_gradients(self._normal, gradient, self._precondition, most_iterations, least))
+        moves = zip(self._terms, changes, self._curvatures, strict=True)
+        return self._model.changed(*(term.moved(change).informed(curvature) for term, change, curvature in moves))
+
+    def _flat(self, parts: Sequence[Tensor]) -> Tensor:
+        flat = [part.reshape(self._n_systems, -1).to(torch.complex64) for part in parts]
+        return flat[0] if len(flat) == 1 else torch.cat(flat, dim=1)
+
+    def _split(self, vector: Tensor) -> list[Tensor]:
+        parts = vector.split([each.numel() // self._n_systems for each in self._offsets], dim=1)
+        pairs = zip(parts, self._offsets, strict=True)
+        return [(part if like.is_complex() else part.real).reshape(like.shape) for part, like in pairs]
+
+    def _back(self, data_of: Callable[[_Batch, Jacobian, int], Tensor]) -> Tensor:
+        """The adjoint of the Jacobian, applied to each batch's weighted data."""
+
+        def back(number: int) -> list[Tensor]:
+            batch = self._batches[number]
+            jacobian = batch.jacobian or Jacobian(batch.model, self._names)
+            return jacobian.adjoint(data_of(batch, jacobian, number).mul_(batch.weights))
+
+        by_term = zip(*self._model.spread(back, range(len(self._batches))), strict=True)
+        return self._flat([term.collect(parts) for term, parts in zip(self._terms, by_term, strict=True)])
+
+    def _restraint(self, changes: Sequence[Tensor]) -> Tensor:
+        """The priors' and the damping's part of the normal matrix."""
+        pairs = zip(self._blocks, changes, strict=True)
+        return self._flat(
+            [each.prior(own) if each.damping is None else each.prior(own) + each.damping * own for each, own in pairs]
+        )
+
+    def _normal(self, vector: Tensor) -> Tensor:
+        changes = self._split(vector)
+        shares = [term.share_out(change, self._model.ranges) for term, change in zip(self._terms, changes, strict=True)]
+        return self._back(lambda _, jacobian, n: jacobian([each[n] for each in shares])).add_(self._restraint(changes))
+
+    def _precondition(self, gradient: Tensor) -> Tensor:
+        return self._flat(
+            [each.preconditioner(own) for each, own in zip(self._blocks, self._split(gradient), strict=True)]
+        )

@@ -1,0 +1,62 @@
+"""The model of one batch, linearised: the terms' derivatives, joined around the fused operator."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from holdstill.model.model import Model
+from holdstill.model.term import Slot
+
+
+class Jacobian:
+    """For the terms with these `names`. The lines' multiplier g is left out, as the weights have it."""
+
+    def __init__(self, batch: Model, names: Sequence[str]) -> None:
+        self.signal = batch.signal()
+        self.derivatives = [batch.terms[name].derivative(self.signal) for name in names]
+        self._slots = {each.slot for each in self.derivatives}
+        columns = [each.columns for each in self.derivatives if each.columns is not None]
+        self._widths = [each.shape[2] for each in columns]
+        # As real (line, column, sample), so that one product serves all terms.
+        self._columns = torch.view_as_real(torch.cat(columns, dim=2)).flatten(3).flatten(0, 1) if columns else None
+
+    def __call__(self, changes: Sequence[Tensor]) -> Tensor:
+        """The change of the lines, (slice, line, coil, read), for a change of each term."""
+        signal, operator, given = self.signal, self.signal.operator, {slot: list[Tensor]() for slot in Slot}
+        for derivative, change in zip(self.derivatives, changes, strict=True):
+            given[derivative.slot].append(derivative.forward(change))
+
+        profiles = None
+        if cuts := given[Slot.CUT] + [signal.cuts * each for each in given[Slot.IMAGE_MULTIPLIER]]:
+            profiles = torch.bmm(operator.patches(signal.excited(sum(cuts[1:], cuts[0]))), operator.taps)
+        for taps in given[Slot.TAPS]:
+            profiles = signal.patches.bmm(taps) if profiles is None else profiles.baddbmm_(signal.patches, taps)
+        data = torch.zeros_like(signal.lines.data) if profiles is None else operator.read_out(profiles)
+        if self._columns is not None:
+            amounts = torch.cat(given[Slot.COLUMNS], dim=2).flatten(0, 1)[:, None]
+            torch.view_as_real(data).view(len(amounts), 1, -1).baddbmm_(amounts, self._columns)
+        return data
+
+    def adjoint(self, data: Tensor) -> list[Any]:
+        """Each term's part, as its `collect` takes it."""
+        signal, operator, back = self.signal, self.signal.operator, dict[Slot, Tensor]()
+        if self._slots - {Slot.COLUMNS}:
+            profiles, multiplier = operator.profiles(data), signal.image_multiplier
+            if self._slots & {Slot.CUT, Slot.IMAGE_MULTIPLIER}:
+                images = operator.images_of(profiles, shared=signal.head.ndim == 4 and multiplier is None)
+                back[Slot.CUT] = images if multiplier is None else images * multiplier.conj()
+            if Slot.IMAGE_MULTIPLIER in self._slots:
+                back[Slot.IMAGE_MULTIPLIER] = back[Slot.CUT] * signal.cuts.conj()
+            if Slot.TAPS in self._slots:
+                back[Slot.TAPS] = torch.bmm(signal.patches.mT, profiles.conj_physical_()).conj_physical_()
+        overlaps = []
+        if self._columns is not None:
+            flat = torch.view_as_real(data).reshape(len(self._columns), 1, -1)
+            overlaps = list(torch.bmm(flat, self._columns.mT).view(*data.shape[:2], -1).split(self._widths, dim=2))
+        return [
+            each.adjoint(overlaps.pop(0) if each.slot is Slot.COLUMNS else back[each.slot]) for each in self.derivatives
+        ]

@@ -1,0 +1,113 @@
+"""Run a schedule: fit the model at one level of resolution after another."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+
+from holdstill.estimation.gauss_newton import NormalEquations
+from holdstill.model.error import FITTED, ErrorModel
+from holdstill.model.lines import Lines
+from holdstill.model.model import Model
+from holdstill.model.outline import outline, shading
+from holdstill.model.terms.head import Head
+from holdstill.model.terms.poses import extent
+from holdstill.model.terms.sensitivities import FINE_TERMS
+
+_EXPLAINED = 2.0  # a mean misfit below which settled poses end a level, though the residual may still fall
+_FALLING = 0.85  # a step that takes the misfit below this share of what it was is followed by another
+_STALLED, _HOPELESS = 0.98, 4.0  # a misfit that stays above both this share and this value needs a restart, not steps
+
+
+@dataclass(frozen=True)
+class Level:
+    """A row of a schedule.
+
+    Attributes
+    ----------
+    pixel_mm, n_coils, n_terms
+        The resolution (None for the scan's own), the most coils, and the terms of each sensitivity along an axis.
+    head_iterations
+        For the head alone, whose new detail is still empty. With none, the level goes on with the lines before it.
+    least_gain
+        Ends those iterations early, as in `NormalEquations.step`.
+    most_steps, iterations, tolerance
+        Joint steps, the iterations of each, and the change of the poses in mm or deg that ends them.
+    held
+        The terms that those steps leave alone.
+    slack
+        `Poses.slack` in the first step. It halves with each.
+    prepare
+        Changes the model beforehand.
+    skip
+        Is given the model, and how far the level before moved the poses.
+    """
+
+    pixel_mm: float | None
+    head_iterations: int = 0
+    most_steps: int = 0
+    iterations: Callable[[Model], int] = lambda _: 0
+    tolerance: float = 0.0
+    errors: ErrorModel = FITTED
+    held: tuple[str, ...] = ()
+    n_coils: int | None = None
+    n_terms: int = FINE_TERMS
+    least_gain: float | None = None
+    slack: float = 0.0
+    prepare: Callable[[Model], Model] = lambda model: model
+    skip: Callable[[Model, float], bool] = lambda *_: False
+
+
+def run(schedule: Sequence[Level], model: Model, lines: Lines) -> Model:
+    """`lines` are all of k-space, of the trains that are to count."""
+    moved = float("inf")
+    for level in schedule:
+        if level.skip(model, moved):
+            continue
+        model = level.prepare(model)
+        if level.head_iterations:
+            model = on_level(model, lines.at(level.pixel_mm, level.n_coils), level.n_terms)
+            model = NormalEquations(model, level.errors, [Head.name]).step(level.head_iterations, level.least_gain)
+        before, model = model.poses.values, _converged(model, level)
+        moved = float(extent(model.poses.values - before))
+    return model
+
+
+def on_level(model: Model, lines: Lines, n_terms: int = FINE_TERMS) -> Model:
+    """The same head and coils for these lines, with the head's outline drawn afresh."""
+
+    def outlines(batch: Model) -> torch.Tensor:
+        images, grid = batch.signal().centre_images, batch.lines.grid
+        return outline(images, shading(batch.sensitivities.squared(grid.matrix), images), grid)
+
+    head = model.head.on_level(lines, torch.cat(model.spread(outlines, model.batches)))
+    return model.changed(head, model.sensitivities.widened(n_terms, lines.n_coils), lines=lines)
+
+
+def with_fresh_trust(model: Model, errors: ErrorModel = FITTED) -> Model:
+    """Trains that fit worse than the others count for less."""
+    return model if errors.annealed else model.trusting(errors.trust(model.lines, model.squares))
+
+
+def _converged(model: Model, level: Level) -> Model:
+    free = [name for name in model.terms if name not in level.held]
+    for number in range(level.most_steps):
+        if (slack := level.slack / 2**number) != model.poses.slack:
+            model = model.changed(replace(model.poses, slack=slack))
+        model = with_fresh_trust(model, level.errors).renewed()
+        before, misfit = model.poses.values, _mean_misfit(model)
+        model = NormalEquations(model, level.errors, free).step(level.iterations(model))
+        settled = float(extent(model.poses.values - before)) < level.tolerance
+        if number + 1 == level.most_steps or (settled and misfit < _EXPLAINED):
+            break
+        after = _mean_misfit(model)
+        if (settled and (after < _EXPLAINED or after > _FALLING * misfit)) or after > max(_STALLED * misfit, _HOPELESS):
+            break
+    return model
+
+
+def _mean_misfit(model: Model) -> float:
+    misfits = FITTED.misfits(model.lines, model.squares)
+    return float(misfits.sum() / (misfits > 0).sum())

@@ -1,0 +1,64 @@
+"""How well the model explains each shot. These misfits are the ones that are reported, and that make outliers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from holdstill.estimation.measurements import MIDDLE_MM
+from holdstill.model.error import COARSE_TOLERANCE, FINE_TOLERANCE, ErrorModel, quiet_noise
+from holdstill.model.lines import Lines
+from holdstill.model.maths.fourier import power
+from holdstill.model.model import Model
+
+SUSPECT_MISFIT = 1.1  # worth a restart, though it may yet pass
+STILL = 0.12  # mm and deg: too little to show in an image
+_ALIKE = 1.5  # a ratio of misfits within which the model fails all shots in the same way
+_USUAL_COLUMNS = 7 / 8  # the rest of a readout has room for the eyes and a few vessels
+_BRIGHT_CENTRE_PER_MM = 0.015  # inside it a few huge samples would decide any sum
+
+
+def shot_misfits(lines: Lines, squares: Tensor, tolerance: ErrorModel) -> Tensor:
+    """(slice, shot): about 1 or less for a good fit, and zero for a shot without data."""
+    return tolerance.misfits(replace(lines, doubt=torch.zeros_like(lines.doubt)), squares, quiet_noise(lines, squares))
+
+
+def stack_misfits(model: Model, reject_misfit: float) -> Tensor:
+    """The larger of a shot's coarse and fine misfits. It is forgiven a slight excess that lies in a few columns.
+
+    A pulsing vessel or a turning eye leaves that in a still scan too. Without the shot the whole slice is noisier.
+    """
+    lines, residual = model.lines, model.residual
+    coarse = lines.where(lines.radii_per_mm() < 0.5 / MIDDLE_MM)
+
+    def larger(squares: Tensor) -> Tensor:
+        return shot_misfits(coarse, squares, COARSE_TOLERANCE).maximum(shot_misfits(lines, squares, FINE_TOLERANCE))
+
+    misfits = larger(model.squares)
+    if misfits.max() <= reject_misfit:
+        return misfits
+    energies = power(torch.fft.ifft(residual * COARSE_TOLERANCE.variances(lines).rsqrt())).sum((1, 2), keepdim=True)
+    usual = torch.fft.fft(torch.fft.ifft(residual) * (energies <= energies.quantile(_USUAL_COLUMNS, 3, keepdim=True)))
+    rest = larger(power(usual).mean(2, keepdim=True) / _USUAL_COLUMNS)
+    return torch.where(
+        (misfits > reject_misfit) & (misfits < 2 * reject_misfit) & (rest < SUSPECT_MISFIT), rest, misfits
+    )
+
+
+def unexplained_energies(model: Model) -> Tensor:
+    """(slice, 2): the residual's energy beyond the noise's, and the signal's, between the centre of k-space and 4 mm.
+
+    There the coils see each sample several times over, so an image cannot absorb a wrong pose.
+    """
+    lines, radii_per_mm = model.lines, model.lines.radii_per_mm()
+    band = lines.n_coils * lines.measured * ((radii_per_mm > _BRIGHT_CENTRE_PER_MM) & (radii_per_mm < 0.5 / MIDDLE_MM))
+    both = model.squares, power(lines.data).mean(2, keepdim=True)
+    return torch.stack([((each - 1) * band).sum((1, 2, 3)) for each in both], dim=1)
+
+
+def is_still_but_unusual(largest_motion: float, misfits: Sequence[float], reject_misfit: float) -> bool:
+    """Whether the model fails all shots alike without moving any, as it does when the head folds over."""
+    return largest_motion < 2 * STILL and SUSPECT_MISFIT < max(misfits) < min(_ALIKE * min(misfits), 2 * reject_misfit)

@@ -1,0 +1,97 @@
+"""A stack as one head: a volume, and six pose parameters for every train."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from holdstill.data import StackLayout
+from holdstill.estimation import schedules
+from holdstill.estimation.certainty import in_a_stack
+from holdstill.estimation.fits import Denoise
+from holdstill.estimation.levels import run
+from holdstill.estimation.measurements import Measurements
+from holdstill.estimation.periphery import place
+from holdstill.estimation.start import first_volume
+from holdstill.estimation.through_plane import is_calm
+from holdstill.model.batches import Spread, batch_ranges
+from holdstill.model.maths.cut import as_cut, as_image
+from holdstill.model.model import Model
+from holdstill.model.terms.poses import Poses
+from holdstill.model.terms.slice_images import SliceImages
+from holdstill.model.terms.volume import Volume
+
+_LEFT_BY_THE_VOLUME = 0.1  # the share of what the data tell of a pose that the volume cannot absorb
+_TOUCHED_MM = 8.0  # from a slice, within which its trains may touch a plane
+
+
+@dataclass(frozen=True, eq=False)
+class StackFit:
+    """`placed`, the trains whose data are in the volume, and their poses' `deviations` are (slice, shot).
+
+    For a `calm` head, the model stops at a coarse level.
+    """
+
+    measurements: Measurements
+    model: Model
+    placed: Tensor
+    deviations: Tensor
+    calm: bool
+
+
+def estimate_stack(
+    measurements: Measurements,
+    layout: StackLayout,
+    denoise: Denoise,
+    spread: Spread,
+    tell: Callable[[str, float], None],
+) -> StackFit:
+    """`tell` is given each stage as it begins, and the share of the work that is done."""
+    lines, placed = measurements.lines, measurements.central
+    has_periphery = not placed.equal(lines.trains)
+    tell("finding the motion", 0)
+    model = first_volume(measurements, layout, schedules.COARSEST_MM, schedules.FEW_COILS, spread)
+    model = run(schedules.STACK_START, model, lines.only(placed))
+
+    calm = not has_periphery and is_calm(model)
+    tell("refining the motion", 0.6 if calm else 0.2)
+    model = run(schedules.CALM_STACK if calm else schedules.MOVING_STACK, model, lines.only(placed))
+    assert model.poses.curvatures is not None
+    curvatures = _LEFT_BY_THE_VOLUME * model.poses.curvatures
+
+    if has_periphery:
+        tell("placing outer shots", 0.35)
+        model = run(schedules.BEFORE_THE_PERIPHERY, model, lines.only(placed))
+        placing = place(model.changed(_predicted(model, denoise), lines=lines), placed, lines.trains & ~placed)
+        model, placed = model.changed(placing.model.poses, placing.model.gains), placed | placing.usable
+        assert model.poses.curvatures is not None
+        curvatures = curvatures + model.poses.curvatures * placing.usable[..., None, None]
+    if not calm:
+        tell("solving the head", 0.7 if has_periphery else 0.55)
+        model = run(schedules.final_volume(math.prod(lines.grid.pixel_mm) ** 0.5), model, lines.only(placed))
+    return StackFit(measurements, model, placed, in_a_stack(model.poses, curvatures), calm)
+
+
+def in_plane(model: Model, images: Tensor) -> Model:
+    """The stack's model with these images (slice, phase, read) for its volume, and with the in-plane poses alone."""
+    poses = Poses.each_its_own(cast(Volume, model.head).decompose(model.poses.values)[1])
+    return model.changed(SliceImages.showing(images), poses, replace(model.gains, fits_tilt=False))
+
+
+def _predicted(model: Model, denoise: Denoise) -> Volume:
+    """Every plane that a train may touch, denoised as an image of the nearest slice would be."""
+    volume, lines = cast(Volume, model.head), model.lines
+    gaps_mm, nearest = (volume.prior.planes.heights_mm(lines.device)[:, None] - volume.heights_mm).abs().min(1)
+    planes = torch.nonzero(gaps_mm < _TOUCHED_MM)[:, 0]
+
+    def denoised(some: slice) -> Tensor:
+        return denoise(in_plane(model.take(nearest[planes[some]].tolist()), as_image(volume.voxels[planes[some]])))
+
+    ranges = batch_ranges(len(planes), lines.trains.shape[1] * lines.spectrum[0].numel(), lines.device)
+    voxels = volume.voxels.index_copy(0, planes, as_cut(torch.cat(model.spread(denoised, ranges))))
+    return replace(volume, values=volume.values.clone(), voxels=voxels)  # new values tell the model that it has changed

@@ -1,0 +1,84 @@
+"""Where motion estimation starts: no motion, and coil sensitivities from each slice's own central lines."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from holdstill.data import StackLayout
+from holdstill.estimation.gauss_newton import NormalEquations
+from holdstill.estimation.measurements import Measurements
+from holdstill.model.batches import Spread, batch_ranges, summed
+from holdstill.model.error import FITTED
+from holdstill.model.lines import Lines
+from holdstill.model.maths.fourier import blur, power, to_image
+from holdstill.model.model import Model
+from holdstill.model.outline import outline, shading
+from holdstill.model.terms.head import Head
+from holdstill.model.terms.poses import Poses, Timeline
+from holdstill.model.terms.sensitivities import COARSE_TERMS, Sensitivities
+from holdstill.model.terms.slice_images import SliceImages
+from holdstill.model.terms.volume import Volume
+
+_BLUR_MM = 5.0  # a Gaussian width that hides the aliasing of zero-filled lines
+_DOUBT = 0.1  # of the mean energy: the first image is far from explaining the lines
+_FIRST_ITERATIONS = 5  # the preconditioner of the sensitivities is nearly exact
+_REFERENCE_STEPS, _REFERENCE_ITERATIONS = 3, 10  # nothing moves in a reference scan, so few are needed
+
+
+def first_images(measurements: Measurements, pixel_mm: float, trains: Tensor) -> Model:
+    """Each slice by itself and at rest, for the trains in the boolean (slice, shot).
+
+    A separate reference scan gives the sensitivities, since the image's own lines would give aliased ones.
+    """
+    lines = measurements.lines.only(trains).at(pixel_mm)
+    if measurements.reference is None:
+        model = _from_zero_filling(lines)
+    else:
+        model = _from_zero_filling(measurements.reference.at(pixel_mm))
+        for _ in range(_REFERENCE_STEPS):
+            model = NormalEquations(model, FITTED, [Head.name, Sensitivities.name]).step(_REFERENCE_ITERATIONS)
+        model = Model.of(lines, model.head, model.sensitivities, _at_rest(lines))
+        model = NormalEquations(model, FITTED, [Head.name]).step(_REFERENCE_ITERATIONS)
+    return model.changed(*measurements.multipliers.values(), lines=lines)
+
+
+def first_volume(
+    measurements: Measurements, layout: StackLayout, pixel_mm: float, n_coils: int, spread: Spread
+) -> Model:
+    """An empty volume at rest, for the central trains."""
+    lines = measurements.lines.only(measurements.central).at(pixel_mm, n_coils)
+
+    def start(slices: slice) -> tuple[Tensor, Tensor]:
+        model = first_images(measurements.take(slices), pixel_mm, measurements.central[slices])
+        images, sensitivities = model.head.values, model.sensitivities
+        return sensitivities.values, outline(
+            images, shading(sensitivities.squared(lines.grid.matrix), images), lines.grid
+        )
+
+    ranges = batch_ranges(len(lines.data), lines.spectrum[0].numel(), lines.device)
+    coefficients, outlines = map(torch.cat, zip(*spread(start, ranges), strict=True))
+    poses = Poses.each_its_own(outlines.new_zeros(*lines.trains.shape, 6), Timeline.of(layout.times_s, lines.device))
+    sensitivities = Sensitivities(coefficients[..., :n_coils].contiguous(), coefficients)
+    volume = Volume.empty(lines, layout, outlines, spread)
+    model = Model.of(lines, volume, sensitivities, poses, *measurements.multipliers.values(), spread=spread)
+    return model.changed(replace(model.gains, fits_tilt=True))
+
+
+def _at_rest(lines: Lines) -> Poses:
+    return Poses(lines.energy.new_zeros(*lines.trains.shape, 3), torch.zeros_like(lines.trains, dtype=torch.long), 1)
+
+
+def _from_zero_filling(lines: Lines) -> Model:
+    """The root sum of squares of the zero-filled lines, and the smooth sensitivities that go with it."""
+    (n_slices, _, n_coils, _), n_rows = lines.data.shape, lines.grid.matrix[0]
+    rows = (lines.offsets + n_rows // 2) % n_rows
+    kspace = summed(lines.data, rows, n_rows) / summed(lines.present, rows, n_rows).clamp(min=1)[..., None, None]
+    images = blur(to_image(torch.fft.fftshift(kspace, -1).transpose(1, 2)), lines.grid, _BLUR_MM)
+    head = SliceImages.showing(power(images).sum(1).sqrt() + 0j)
+    sensitivities = Sensitivities(images.new_zeros(n_slices, COARSE_TERMS, COARSE_TERMS, n_coils))
+    energy = power(lines.data).sum((1, 2, 3), keepdim=True) / (lines.measured.sum((1, 2, 3), keepdim=True) * n_coils)
+    model = Model.of(replace(lines, doubt=_DOUBT * energy), head, sensitivities, _at_rest(lines))
+    return NormalEquations(model, FITTED, [Sensitivities.name]).step(_FIRST_ITERATIONS).changed(lines=lines)

@@ -1,0 +1,111 @@
+"""Where each train's cut lay along the stack, and what that leaves unknown."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from holdstill.data import HEAD_RADIUS_MM, Grid
+from holdstill.model.batches import picked
+from holdstill.model.maths.cut import as_image, heights_mm
+from holdstill.model.maths.warp import is_slight
+from holdstill.model.model import Model
+from holdstill.model.terms.poses import Poses
+from holdstill.model.terms.volume import Volume
+from holdstill.model.terms.volume_prior import falloff
+
+RING_RADII_PER_MM = (0.0, 0.02, 0.05, 0.1, 0.17, 0.27, 0.4, 0.7)  # at which what is unseen is worked out
+POINTS = (7, 7)  # in-plane, at which the cuts' heights are compared
+_CLOSE, _CLOSE_IN_PLANE_MM = 0.07, 0.4  # the first in slice thicknesses; a train this near saw the same fine detail
+_NEARLY_ALL = 0.9  # of the slices, since the end ones have little signal and loose poses
+_CALM_ROTATION = 1 / 3  # of what counts as slight
+_NEIGHBOURS = 2  # slices on either side that tell of a cut
+_ROUGHNESS = 0.01  # the share of the signal's variance that no neighbour shares
+_UNPLACED = 1e6  # that share for a train whose data are not in the volume
+_MOST_CYCLES, _N_FREQUENCIES = 1.5, 96  # along the stack, in a slice thickness: the profile leaves nothing beyond
+_SHORTEST_S = 0.1  # between trains, for a speed; over less the poses' own noise would pass for one
+
+
+class Heights(NamedTuple):
+    """Where each cut lies along the stack, (slice, shot, point); and each point's share of its slice's head."""
+
+    of_cuts_mm: Tensor
+    in_head: Tensor
+
+    @classmethod
+    def of(cls, model: Model) -> Heights:
+        volume, points = cast(Volume, model.head), Grid(POINTS, model.lines.grid.fov_mm)
+        in_head = torch.nn.functional.adaptive_avg_pool2d(volume.outlines.square(), POINTS).flatten(1)
+        of_cuts_mm = as_image(heights_mm(points, volume.decompose(model.poses.values)[0])).flatten(2)
+        return cls(of_cuts_mm, in_head / in_head.sum(1, keepdim=True))
+
+    def above_mm(self, shots: Tensor) -> Tensor:
+        """(slice, shot, point): how far each cut lies above that of one shot of each slice."""
+        return self.of_cuts_mm - picked(self.of_cuts_mm, shots)[:, None]
+
+    def distances_mm(self, shots: Tensor) -> Tensor:
+        """(slice, shot): `above_mm`, as a root mean square over the head."""
+        return (self.above_mm(shots).square() @ self.in_head[..., None])[..., 0].sqrt()
+
+
+def is_calm(model: Model) -> bool:
+    """Whether in nearly all slices the trains lay so close together that they saw the same fine detail."""
+    volume, trains, centres = cast(Volume, model.head), model.lines.trains, model.lines.centre_shots
+
+    def usual_mm(distances_mm: Tensor) -> Tensor:
+        return ((distances_mm.square() * trains).sum(1) / trains.sum(1)).sqrt().quantile(_NEARLY_ALL)
+
+    shifts_mm = volume.decompose(model.poses.values)[1][..., :2]
+    close = usual_mm(Heights.of(model).distances_mm(centres)) < _CLOSE * volume.prior.layout.thickness_mm
+    close &= usual_mm((shifts_mm - picked(shifts_mm, centres)[:, None]).norm(dim=2)) < _CLOSE_IN_PLANE_MM
+    return bool(close & is_slight(model.poses.values[..., 5] / _CALM_ROTATION))
+
+
+def typical_shots(model: Model) -> Tensor:
+    """(slice,): the shot that lay nearest to the mean of its slice's shots, in-plane and through-plane."""
+    (of_cuts_mm, in_head), trains = Heights.of(model), model.lines.trains
+    in_plane = cast(Volume, model.head).decompose(model.poses.values)[1]
+    places = torch.cat([of_cuts_mm * in_head[:, None].sqrt(), in_plane], 2)
+    mean = (places * trains[..., None]).sum(1, keepdim=True) / trains.sum(1)[:, None, None]
+    return (places - mean).square().sum(2).masked_fill(~trains, torch.inf).argmin(1)
+
+
+def unseen_shares(heights: Heights, placed: Tensor, slices: slice, shown: Tensor, thickness_mm: float) -> Tensor:
+    """(slice, shot, point, ring): the share of each shot's signal that stays unknown in the cuts of the `shown` shots.
+
+    The lines of one shot are measured by that shot of this slice and of its neighbours, at other heights. The volume's
+    prior tells how well such samples along the stack predict the one that is wanted. `heights` and `placed`, the
+    boolean (slice, shot) of the trains whose data are in the volume, are for the whole stack.
+    """
+    device = placed.device
+    near = torch.arange(slices.start, slices.stop, device=device)[:, None] + torch.arange(
+        -_NEIGHBOURS, _NEIGHBOURS + 1, device=device
+    )
+    exists, near = (near >= 0) & (near < len(placed)), near.clamp(0, len(placed) - 1)
+    offsets_mm = (heights.of_cuts_mm[near] - picked(heights.of_cuts_mm[slices], shown)[:, None, None]).movedim(1, -1)
+    along_per_mm = torch.linspace(0, _MOST_CYCLES / thickness_mm, _N_FREQUENCIES, device=device)
+    spectra = falloff(along_per_mm[:, None], along_per_mm.new_tensor(RING_RADII_PER_MM), thickness_mm)
+    spectra[0] /= 2
+    spectra /= spectra.sum(0)
+
+    def correlations(gaps_mm: Tensor) -> Tensor:
+        return (torch.cos(2 * torch.pi * gaps_mm[..., None] * along_per_mm) @ spectra).movedim(-1, 3)
+
+    noise = torch.diag_embed(torch.where(placed[near] & exists[..., None], _ROUGHNESS, _UNPLACED).mT)[:, :, None, None]
+    among, wanted = correlations(offsets_mm[..., None] - offsets_mm[..., None, :]) + noise, correlations(offsets_mm)
+    explained = (wanted * torch.linalg.solve_ex(among, wanted).result).sum(-1)
+    return (1 / (1 + _ROUGHNESS) - explained).clamp(min=0)
+
+
+def speeds_mm_per_s(poses: Poses) -> Tensor:
+    """(slice, shot): how fast the head's surface moved during each train, from the trains before and after it."""
+    assert poses.timeline
+    scales = poses.values.new_tensor([1.0] * 3 + [math.radians(HEAD_RADIUS_MM)] * 3)
+    steps_mm = (poses.timeline.in_time(poses.values).diff(dim=0) * scales).norm(dim=1)
+    between = steps_mm / poses.timeline.times_s.diff().clamp(min=_SHORTEST_S)
+    return poses.timeline.by_slice(
+        torch.cat([between[:1], (between[:-1] + between[1:]) / 2, between[-1:]]), poses.values.shape
+    )

@@ -1,0 +1,119 @@
+"""The signal equation, for one batch of slices at one value of all the unknowns. For line l of slice s:
+
+    excited[a] = h[a] * cut( head, pose[a] )
+    y[l]       = g[l] * row_l( F( c[s] * warp( excited[a], pose[a] ) ) ) + error[l]
+
+where a is the line's anchor. The terms in `terms/` own the unknowns, and `operator.py` does the second line.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any, Protocol
+
+from torch import Tensor
+
+from holdstill.model.batches import picked
+from holdstill.model.lines import Lines
+from holdstill.model.maths.cut import as_image
+from holdstill.model.maths.series import render
+from holdstill.model.operator import Operator
+
+
+class Cut(Protocol):
+    """The linear map from the head to what each anchor's slice holds of it, in the head's frame.
+
+    Attributes
+    ----------
+    in_plane
+        (slice, anchor, 3): the part of each pose that is left to the warp.
+    """
+
+    in_plane: Tensor
+
+    def __call__(self, head: Tensor) -> Tensor:
+        """To complex (slice, anchor or 1, phase, read), with the centre at index 0."""
+
+    def adjoint(self, images: Tensor) -> Any:
+        """This batch's part of the head, as the head's `Term.collect` takes it."""
+
+    def pose_derivatives(self, head: Tensor) -> tuple[list[Tensor], Tensor]:
+        """How the images change with each small move in the head's own frame, per mm or degree.
+
+        The second result, (slice, anchor, move, parameter), takes a change of a pose's parameters to those moves.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """What the equation gives at each stage, but for g, which is divided out of the data instead.
+
+    Attributes
+    ----------
+    anchors
+        Integer (slice, shot).
+    head, sensitivities
+        As `cut` and `operator` take them.
+    image_multiplier
+        h: complex, of a shape that spreads to (slice, anchor, phase, read). None stands for 1.
+    """
+
+    lines: Lines
+    anchors: Tensor
+    cut: Cut
+    make_operator: Callable[[], Operator]
+    head: Tensor
+    sensitivities: Tensor
+    image_multiplier: Tensor | None
+
+    @cached_property
+    def operator(self) -> Operator:
+        return self.make_operator()
+
+    @cached_property
+    def cuts(self) -> Tensor:
+        return self.cut(self.head)
+
+    @cached_property
+    def patches(self) -> Tensor:
+        return self.operator.patches(self.excited(self.cuts))
+
+    @cached_property
+    def prediction(self) -> Tensor:
+        """Complex (slice, line, coil, read)."""
+        return self.operator.read_out(self.patches.bmm(self.operator.taps))
+
+    def excited(self, cuts: Tensor) -> Tensor:
+        return cuts if self.image_multiplier is None else cuts * self.image_multiplier
+
+    def encode(self, cuts: Tensor) -> Tensor:
+        """The lines that other cuts would give."""
+        return self.operator(self.excited(cuts))
+
+    @cached_property
+    def centre_images(self) -> Tensor:
+        """Complex (slice, phase, read), centred: the cut that each slice's centre shot saw."""
+        if self.cuts.shape[1] == 1:
+            return as_image(self.cuts[:, 0])
+        return as_image(picked(self.cuts, picked(self.anchors, self.lines.centre_shots)))
+
+    def coil_sensitivities(self) -> Tensor:
+        """Complex (slice, coil, phase, read), centred: the sensitivities."""
+        return render(self.sensitivities, self.lines.grid.matrix)
+
+    def laid_in_kspace(self, weights: Tensor) -> Tensor:
+        """Real (slice, phase, read), centred: `weights` (slice, line, 1, read) where they fall in the head at rest."""
+        lines = self.lines
+        (n_rows, n_columns), (phase_mm, read_mm) = lines.grid.matrix, lines.grid.fov_mm
+        rotations_deg = picked(self.cut.in_plane[..., 2], picked(self.anchors, lines.shots))
+        sources, weights = lines.sources_per_mm(rotations_deg).flatten(1), weights.flatten(1)
+        rows, columns = sources.imag * phase_mm + n_rows // 2, sources.real * read_mm + n_columns // 2
+        laid = weights.new_zeros(len(weights), n_rows * n_columns)
+        for row, column in product((rows.floor(), rows.floor() + 1), (columns.floor(), columns.floor() + 1)):
+            shares = (1 - (rows - row).abs()) * (1 - (columns - column).abs())
+            # The shears wrap round k-space, so what is rotated past its edge still bears on some sample.
+            laid.scatter_add_(1, row.long() % n_rows * n_columns + column.long() % n_columns, weights * shares)
+        return laid.unflatten(1, (n_rows, n_columns))

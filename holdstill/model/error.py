@@ -1,0 +1,81 @@
+"""The error of a sample: its noise, and what the model lacks. All weights and misfits come from here.
+
+    variance = ( noise + doubt + (model_error * usual amplitude)^2 ) / trust
+
+The noise is 1 after whitening. `Lines.doubt` is for data from which something unsure was taken out, and a train's
+trust falls when it fits worse than the others. Residuals come as `squares`, real (slice, line, 1, read): the mean
+over the coils of their squared magnitude.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from holdstill.model.lines import Lines
+
+_MOST_NOISE = 2.0  # the factor by which a noise scan may understate the variance
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    """How far the data are believed.
+
+    Attributes
+    ----------
+    model_error
+        The share of the signal's usual amplitude that counts as noise.
+    annealed
+        Whether all that is still unexplained counts as noise too. The lowest frequencies then lead while the poses are
+        far off, which widens the range that they are found from.
+    """
+
+    model_error: float
+    annealed: bool = False
+
+    def variances(self, lines: Lines, noise: Tensor | float = 1.0) -> Tensor:
+        """Real (slice, line, 1, read), at full trust."""
+        return noise + lines.doubt + self.model_error**2 * lines.energy
+
+    def weights(self, lines: Lines, noise: Tensor | float = 1.0) -> Tensor:
+        """The inverse variances of the samples that count, at full trust."""
+        return lines.measured / self.variances(lines, noise)
+
+    def noise(self, lines: Lines, squares: Tensor) -> Tensor | float:
+        """The noise variance to weigh these residuals by."""
+        return ((squares * lines.measured).sum() / lines.measured.sum()).clamp(min=1) if self.annealed else 1.0
+
+    def misfits(self, lines: Lines, squares: Tensor, noise: Tensor | float = 1.0) -> Tensor:
+        """(slice, shot): each train's mean squared residual over its variance; zero for a train without data."""
+        return lines.by_shot(squares * self.weights(lines, noise)) / lines.by_shot(lines.measured).clamp(min=1)
+
+    def trust(self, lines: Lines, squares: Tensor) -> Tensor:
+        """(slice, shot): one for a train that fits as well as most, and less in proportion for one that does not."""
+        misfits = self.misfits(lines, squares)
+        usual = torch.where(misfits > 0, misfits, torch.nan).nanmedian().clamp(min=1)
+        return (usual / misfits).clamp(max=1)
+
+
+# What a rigid model with smooth sensitivities leaves of a good scan, once it has been fitted.
+FITTED = ErrorModel(0.03)
+ROUGH = ErrorModel(FITTED.model_error, annealed=True)
+# With any allowance the centre of k-space is fitted last, and faint tissue would stay too dark in an image to be read.
+EXACT = ErrorModel(0.0)
+# What it may leave before a shot counts as unexplained. Measured k-space leaves 3 to 5 % at low frequencies, and more
+# in fine detail; anatomy from another plane leaves 20 % or more.
+COARSE_TOLERANCE, FINE_TOLERANCE = ErrorModel(0.06), ErrorModel(0.15)
+
+
+def of_prediction(n_coils: int) -> ErrorModel:
+    """For lines that the image was not fitted to. It misses half of their amplitude, and alike in all coils."""
+    return ErrorModel(0.5 * n_coils**0.5)
+
+
+def quiet_noise(lines: Lines, squares: Tensor) -> Tensor:
+    """(slice, 1, 1, 1): the noise variance, as the residual shows it where there is least signal."""
+    energy = torch.where(lines.measured > 0, lines.energy, torch.nan).flatten(1)
+    quiet = (energy <= energy.nanmedian(1, keepdim=True).values) & (energy < 1)
+    noise = torch.where(quiet, squares.flatten(1), torch.nan).nanmedian(1).values
+    return noise.nan_to_num(1).clamp(1, _MOST_NOISE)[:, None, None, None]

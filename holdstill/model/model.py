@@ -1,0 +1,181 @@
+"""The model: some lines, and a value for every term of their signal equation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial, reduce
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from holdstill.model.batches import Batched, Slices, Spread, batch_ranges, in_turn, picked, spare_bytes
+from holdstill.model.equation import Signal
+from holdstill.model.lines import Lines
+from holdstill.model.maths.fourier import power
+from holdstill.model.operator import Operator
+from holdstill.model.term import Term
+from holdstill.model.terms.gains import Gains
+from holdstill.model.terms.head import Head, Reach
+from holdstill.model.terms.low_gain import LowGain
+from holdstill.model.terms.poses import Poses
+from holdstill.model.terms.sensitivities import Sensitivities
+
+# The terms beside the head, the poses and the sensitivities. A new one goes here.
+MULTIPLIERS: list[type[Term]] = [Gains, LowGain]
+
+_Made = TypeVar("_Made")
+_KEPT_BYTES = 1 << 30  # of operators, on a CPU; beyond it they are made afresh for each use, at half the time again
+
+
+@dataclass(frozen=True, eq=False)
+class Model(Batched):
+    """It keeps what it has worked out, and `changed` hands on what still holds.
+
+    Attributes
+    ----------
+    trust
+        (slice, shot), as in `error.py`.
+    spread
+        Shares the batches among the cores.
+    keeps
+        Whether there is room to keep the operator.
+    """
+
+    lines: Lines
+    terms: dict[str, Term]
+    trust: Tensor
+    spread: Spread = in_turn
+    keeps: bool = True
+    _known: dict[str, Any] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def of(cls, lines: Lines, *terms: Term, spread: Spread = in_turn) -> Model:
+        """With full trust in every train."""
+        return cls(
+            lines, {term.name: term for term in terms}, torch.ones_like(lines.trains, dtype=torch.float32), spread
+        )
+
+    @property
+    def head(self) -> Head:
+        return cast(Head, self.terms[Head.name])
+
+    @property
+    def poses(self) -> Poses:
+        return cast(Poses, self.terms[Poses.name])
+
+    @property
+    def sensitivities(self) -> Sensitivities:
+        return cast(Sensitivities, self.terms[Sensitivities.name])
+
+    @property
+    def gains(self) -> Gains:
+        return cast(Gains, self.terms[Gains.name])
+
+    def changed(self, *terms: Term, **others: Any) -> Model:
+        """With these in place of the terms of the same name, and with other `lines` or `trust`."""
+        other = replace(self, terms=self.terms | {term.name: term for term in terms}, **others)
+        kept = {name: other.terms[name].values is term.values for name, term in self.terms.items()}
+        if other.lines.offsets is self.lines.offsets and kept[Poses.name] and kept[Sensitivities.name]:
+            same_signal = all(kept.values()) and len(kept) == len(other.terms)
+            other._known.update(
+                {name: each for name, each in self._known.items() if same_signal or name != "prediction"}
+            )
+        return other
+
+    def take(self, slices: Slices) -> Model:
+        """Some of the slices, to be worked on by one thread."""
+        part = replace(super().take(slices), spread=in_turn)
+        part._known["reach"] = self.reach.take(slices)
+        return part
+
+    def trusting(self, trust: Tensor) -> Model:
+        """With another trust, which leaves all that has been worked out as it is."""
+        other = self.changed(trust=trust)
+        if "_batches" in vars(self):
+            vars(other)["_batches"] = [
+                each.trusting(trust[own]) for each, own in zip(self._batches, self.ranges, strict=True)
+            ]
+        return other
+
+    def renewed(self) -> Model:
+        """With the head's prior for the next step."""
+        head = self.head.renewed(self.lines, self.sensitivities)
+        return self if head is self.head else self.changed(head)
+
+    @property
+    def reach(self) -> Reach:
+        if "reach" not in self._known:
+            self._known["reach"] = self.head.reach(self.lines.grid, self.poses.of_anchors())
+        return self._known["reach"]
+
+    @cached_property
+    def ranges(self) -> list[slice]:
+        """The slices of each batch."""
+        pixels = self.poses.n_anchors * math.prod(self.lines.grid.matrix)
+        return batch_ranges(len(self.trust), pixels, self.lines.device)
+
+    @cached_property
+    def _batches(self) -> list[Model]:
+        device, batches = self.lines.device, []
+        room = spare_bytes(device) if device.type == "cuda" else _KEPT_BYTES
+        for slices in self.ranges:
+            part = self.take(slices)
+            room -= part.poses.values[..., 0].numel() * math.prod(self.lines.grid.matrix) * part.reach.bytes_a_pixel
+            batches.append(replace(part, keeps=room > 0))
+            batches[-1]._known.update(part._known)
+        return batches
+
+    @property
+    def batches(self) -> list[Model]:
+        """`signal`, `prediction` and `residual` are for one batch at a time."""
+        return [self] if len(self.ranges) == 1 else self._batches
+
+    def signal(self) -> Signal:
+        """A new one, since its stages take much memory."""
+        lines, anchors, sensitivities = self.lines, self.poses.anchors, self.sensitivities.values
+        cut = self._kept("cut", lambda: self.head.cut(lines.grid, self.poses.of_anchors(), self.reach))
+
+        def operator() -> Operator:
+            of_lines = picked(anchors, lines.shots)
+            return Operator(lines.grid, lines.offsets, of_lines, cut.in_plane, sensitivities, slight=self.reach.slight)
+
+        multiplier = _product([term.image_multiplier(lines, anchors) for term in self.terms.values()])
+        make_operator = partial(self._kept, "operator", operator)
+        return Signal(lines, anchors, cut, make_operator, self.head.pixels, sensitivities, multiplier)
+
+    def _kept(self, name: str, make: Callable[[], _Made]) -> _Made:
+        made = self._known.get(name) or make()
+        if self.keeps:
+            self._known[name] = made
+        return made
+
+    @cached_property
+    def line_multiplier(self) -> Tensor:
+        """g: complex (slice, line, 1, 1)."""
+        multiplier = _product([term.line_multiplier(self.lines) for term in self.terms.values()])
+        return torch.ones_like(self.lines.data[:, :, :1, :1]) if multiplier is None else multiplier
+
+    @property
+    def prediction(self) -> Tensor:
+        """Complex (slice, line, coil, read): the lines that the model gives."""
+        if "prediction" not in self._known:
+            self._known["prediction"] = self.signal().prediction.mul_(self.line_multiplier)
+        return self._known["prediction"]
+
+    @property
+    def residual(self) -> Tensor:
+        """What the model does not explain of the samples that count."""
+        return (self.lines.data - self.prediction).mul_(self.lines.measured)
+
+    @cached_property
+    def squares(self) -> Tensor:
+        """The residual of all batches, as `error.py` takes it."""
+        return torch.cat(self.spread(lambda batch: power(batch.residual).mean(2, keepdim=True), self.batches))
+
+
+def _product(factors: list[Tensor | None]) -> Tensor | None:
+    given = [each for each in factors if each is not None]
+    return reduce(torch.mul, given) if given else None

@@ -1,0 +1,141 @@
+"""What every term of the signal equation has: its parameters, their prior, and its part of the Jacobian."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from holdstill.data import SliceData
+from holdstill.model.batches import Batched, Slices
+from holdstill.model.equation import Signal
+from holdstill.model.lines import Lines
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+
+class Slot(Enum):
+    """Where a change of a term's parameters enters the equation, and so what `Derivative.forward` gives.
+
+    CUT
+        The change of the cuts: complex (slice, anchor or 1, phase, read), with the centre at index 0.
+    IMAGE_MULTIPLIER
+        The change of the logarithm of `Term.image_multiplier`, in that form too.
+    TAPS
+        The change of the operator's taps.
+    COLUMNS
+        Real (slice, line, column): how much of each of `Derivative.columns` a line gains.
+    """
+
+    CUT = auto()
+    IMAGE_MULTIPLIER = auto()
+    TAPS = auto()
+    COLUMNS = auto()
+
+
+class Weights(NamedTuple):
+    """Inverse variances of the samples, (slice, line, 1, read), and the same as `Signal.laid_in_kspace` has them."""
+
+    by_sample: Tensor
+    in_kspace: Tensor
+
+
+class Derivative(NamedTuple):
+    """A term's part of the Jacobian, for one batch of slices.
+
+    Attributes
+    ----------
+    forward, adjoint
+        From a change of the batch's parameters to the slot, and back. The adjoint is over the real numbers.
+    curvature
+        A cheap stand-in for the data's normal matrix, as tensors (slice, ...). `Term.block` gets those of all slices.
+    columns
+        For `Slot.COLUMNS`: complex (slice, line, column, coil, read).
+    """
+
+    slot: Slot
+    forward: Callable[[Tensor], Tensor]
+    adjoint: Callable[[Tensor], Any]
+    curvature: Callable[[Weights], tuple[Tensor, ...]]
+    columns: Tensor | None = None
+
+
+class Block(NamedTuple):
+    """A term's own part of the normal equations. Both functions take and give a change of its parameters.
+
+    Attributes
+    ----------
+    prior
+        The prior's precision matrix.
+    preconditioner
+        About the inverse of the data's normal matrix, the prior and the damping together.
+    damping
+        The inverse variance of one step. It holds back what the data hardly see, and biases nothing.
+    """
+
+    prior: Callable[[Tensor], Tensor]
+    preconditioner: Callable[[Tensor], Tensor]
+    damping: Tensor | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Term(Batched, ABC):
+    """`values` (slice, ...) are its parameters, real or complex. A term must define `derivative` and `block`.
+
+    Its objective is `offset` times its prior's precision times `offset`, beside the data's sum of weighted squares.
+    """
+
+    name: ClassVar[str]
+    values: Tensor
+
+    @classmethod
+    def of(cls, data: SliceData, device: torch.device) -> Self:
+        """For a term in `model.MULTIPLIERS`: a batch of this one slice, whose lines are in the order of `Lines`."""
+        raise NotImplementedError
+
+    @classmethod
+    def is_needed(cls, data: SliceData) -> bool:
+        """A stack leaves out a term that none of its slices needs."""
+        return True
+
+    def image_multiplier(self, lines: Lines, anchors: Tensor) -> Tensor | None:
+        """Its factor in `Signal.image_multiplier`, if it has one. It must be smooth: pose steps ignore its slope."""
+        return None
+
+    def line_multiplier(self, lines: Lines) -> Tensor | None:
+        """Its factor in g, complex (slice, line, 1, 1), if it has one."""
+        return None
+
+    @abstractmethod
+    def derivative(self, signal: Signal) -> Derivative:
+        """At these values, for a batch."""
+
+    @abstractmethod
+    def block(self, lines: Lines, curvature: Sequence[Tensor]) -> Block:
+        """For all slices."""
+
+    def offset(self) -> Tensor:
+        """The parameters less the prior's mean, in the form of a change."""
+        return self.values
+
+    def moved(self, change: Tensor) -> Self:
+        """After a step."""
+        return replace(self, values=self.values + change)
+
+    def informed(self, curvature: Sequence[Tensor]) -> Self:
+        """With whatever it keeps of that step's `Derivative.curvature`."""
+        return self
+
+    def share_out(self, change: Tensor, batches: Sequence[Slices]) -> list[Tensor]:
+        """What each batch's `Derivative.forward` takes. Only a term that joins the slices needs more than this."""
+        return [change[each] for each in batches]
+
+    def collect(self, parts: Sequence[Any]) -> Tensor:
+        """The adjoint of `share_out`."""
+        return parts[0] if len(parts) == 1 else torch.cat(list(parts))

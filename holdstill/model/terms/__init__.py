@@ -1,0 +1,1 @@
+"""The terms of the signal equation, one to a file."""

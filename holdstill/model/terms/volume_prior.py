@@ -1,0 +1,107 @@
+"""What a head is like before the data: the volume as a Gaussian field."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from holdstill.data import StackLayout
+from holdstill.model.batches import Spread
+from holdstill.model.lines import Lines
+from holdstill.model.maths.cut import Planes, as_cut
+from holdstill.model.maths.fourier import frequencies_per_mm
+
+_PIECE_VOXELS = 1 << 18  # what stays in a core's cache
+_IMAGINARY = 0.05  # the variance of the imaginary part over the real part's, as the sensitivities take the smooth phase
+_THROUGH_OVER_IN_PLANE, _SLOWEST_PER_MM = 0.6, 0.01  # where the spectrum along the stack begins to fall
+_PROFILE_FLOOR, _PROFILE_SOFTNESS = 1e-3, 0.8  # a real slice profile has neither the zeros nor the edges of a box
+_N_ALIASES = 3  # on either side; the profile leaves nothing of further ones
+_PRECONDITIONING = 0.2  # of the diagonal, which overstates what undersampled lines tell
+
+
+class VolumePrior:
+    """The volume is `envelope * F^-1(deviations * coefficients)`, for coefficients of unit variance.
+
+    It is already blurred by the slice profile, and nearly real. In-plane its spectrum is the data's own. Along the
+    stack, fine detail changes quickly and coarse detail slowly. Both arrays have their centres at index 0.
+    """
+
+    def __init__(
+        self, layout: StackLayout, planes: Planes, lines: Lines, heights_mm: Tensor, outlines: Tensor, spread: Spread
+    ) -> None:
+        self.layout, self.planes, self.spread = layout, planes, spread
+        # Smooth between the slices, and constant beyond them.
+        gaps = planes.heights_mm(lines.device).clamp(heights_mm[0], heights_mm[-1])[:, None] - heights_mm
+        envelope = as_cut(torch.tensordot(torch.softmax(-(gaps / layout.spacing_mm).square(), dim=1), outlines, 1))
+        self._envelope = torch.stack([envelope, envelope * math.sqrt(_IMAGINARY)], dim=-1)
+        self._planes, self._rows = (_pieces(n, n_pieces(envelope)) for n in envelope.shape[:2])
+
+        radii_per_mm = as_cut(torch.hypot(*frequencies_per_mm(lines.grid, lines.device)))
+        along_per_mm = torch.fft.fftfreq(planes.count, planes.spacing_mm, device=lines.device)[:, None, None]
+        shape = partial(falloff, radii_per_mm=radii_per_mm, thickness_mm=layout.thickness_mm)
+        variances = shape(along_per_mm)
+        scale = as_cut(lines.spectrum.mean(0)) / envelope.square().mean() / variances.mean(0)
+        spline = 0.75 + 0.25 * torch.cos(2 * math.pi * along_per_mm * planes.spacing_mm)  # the cut's own smoothing
+        self._deviations = ((scale * variances).sqrt() / spline).to(torch.complex64)
+        # The slices sample the volume, so each frequency along the stack stands for all its aliases.
+        aliases = sum(shape(along_per_mm + n / layout.spacing_mm) for n in range(-_N_ALIASES, _N_ALIASES + 1))
+        self._sampled_variances = scale * aliases * planes.spacing_mm / layout.spacing_mm
+
+    def volume(self, coefficients: Tensor) -> Tensor:
+        """Both are complex (plane, phase, read)."""
+        if len(self._rows) == 1:
+            return self._enveloped(torch.fft.ifftn(coefficients * self._deviations, norm="ortho"), slice(None))
+        volume = torch.empty_like(coefficients)
+
+        def along_stack(rows: slice) -> None:
+            volume[:, rows] = torch.fft.ifft(coefficients[:, rows] * self._deviations[:, rows], dim=0, norm="ortho")
+
+        def in_plane(planes: slice) -> None:
+            volume[planes] = self._enveloped(torch.fft.ifft2(volume[planes], norm="ortho"), planes)
+
+        self.spread(along_stack, self._rows)
+        self.spread(in_plane, self._planes)
+        return volume
+
+    def adjoint(self, volume: Tensor) -> Tensor:
+        """The adjoint of `volume`, over the real numbers. It overwrites its argument."""
+        if len(self._rows) == 1:
+            return torch.fft.fftn(self._enveloped(volume, slice(None)), norm="ortho").mul_(self._deviations)
+
+        def in_plane(planes: slice) -> None:
+            volume[planes] = torch.fft.fft2(self._enveloped(volume[planes], planes), norm="ortho")
+
+        def along_stack(rows: slice) -> None:
+            volume[:, rows] = torch.fft.fft(volume[:, rows], dim=0, norm="ortho").mul_(self._deviations[:, rows])
+
+        self.spread(in_plane, self._planes)
+        self.spread(along_stack, self._rows)
+        return volume
+
+    def preconditioner(self, coverage: Tensor) -> Tensor:
+        """The inverse of the normal matrix's diagonal, for a slice's usual diagonal `coverage` (phase, read)."""
+        return (1 / (1 + _PRECONDITIONING * self._sampled_variances * as_cut(coverage))).to(torch.complex64)
+
+    def _enveloped(self, volume: Tensor, planes: slice) -> Tensor:
+        return torch.view_as_complex(torch.view_as_real(volume).mul_(self._envelope[planes]))
+
+
+def n_pieces(volume: Tensor) -> int:
+    """On a CPU a large volume is transformed in pieces, which the cores share."""
+    return max(volume.numel() // _PIECE_VOXELS, 1) if volume.device.type == "cpu" else 1
+
+
+def _pieces(length: int, count: int) -> list[slice]:
+    size = math.ceil(length / count)
+    return [slice(first, first + size) for first in range(0, length, size)]
+
+
+def falloff(along_per_mm: Tensor, radii_per_mm: Tensor, thickness_mm: float) -> Tensor:
+    """The volume's variance at these frequencies along the stack, for these in-plane; not normalised."""
+    cycles = along_per_mm * thickness_mm
+    profile = (torch.sinc(cycles).square() + _PROFILE_FLOOR) * torch.exp(-_PROFILE_SOFTNESS * cycles.square())
+    fall = 1 + (along_per_mm / (_THROUGH_OVER_IN_PLANE * radii_per_mm + _SLOWEST_PER_MM)).square()
+    return profile * fall.rsqrt() / fall

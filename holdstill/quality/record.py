@@ -1,0 +1,87 @@
+"""What is known of each shot of a slice, as plain numbers for the rules in `status.py`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from holdstill.estimation.fits import SliceFits
+from holdstill.estimation.measurements import MIDDLE_MM
+from holdstill.model.batches import picked
+from holdstill.model.maths.warp import compose, invert
+
+_AUDIBLE = 0.5  # a sample's signal energy, over all coils, against one coil's noise; a shot with less cannot matter
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """The tuples are of shots, as in `SliceFits` and `Measurements`.
+
+    Attributes
+    ----------
+    poses, from_centre
+        (shot, 3): in-plane, from the reference pose and from the centre shot's.
+    audible
+        The shots with signal in them.
+    lost_share
+        Of the lines, those of the outliers.
+    separate_bands
+        Whether the central poses each own a band of k-space. One seam alone cannot confirm any motion.
+    distance_mm, reach_mm
+        As in `ThroughPlane`; zero for a lone slice.
+    """
+
+    poses: np.ndarray
+    from_centre: np.ndarray
+    misfits: list[float]
+    used: tuple[int, ...]
+    outliers: tuple[int, ...]
+    unplaced: tuple[int, ...]
+    sure: tuple[int, ...]
+    spiky: tuple[int, ...]
+    central: tuple[int, ...]
+    audible: tuple[int, ...]
+    centre_shot: int
+    lost_share: float
+    separate_bands: bool
+    distance_mm: float
+    reach_mm: float
+
+
+def records(fits: SliceFits) -> list[Record]:
+    """One for each slice."""
+    lines, poses, through = fits.measurements.lines, fits.model.poses, fits.through_plane
+    signal = lines.by_shot(lines.energy * lines.measured) * lines.n_coils / lines.by_shot(lines.measured).clamp(min=1)
+    central, own = fits.measurements.central & fits.used, poses.values.double()
+    middle = (lines.offsets.abs() / lines.grid.fov_mm[0] < 0.5 / MIDDLE_MM) & (lines.only(central).present > 0)
+    marks = {"used": fits.used, "outliers": fits.outliers, "unplaced": fits.unplaced, "sure": fits.sure}
+    marks |= {"spiky": fits.measurements.spiky, "central": central, "audible": signal > _AUDIBLE}
+
+    # Each of these makes the host wait for a GPU, so they are few and whole.
+    both = torch.stack([own, compose(own, invert(picked(own, lines.centre_shots))[:, None])], 1).cpu().numpy()
+    masks, misfits = torch.stack(list(marks.values()), 1).cpu().numpy(), fits.misfits.tolist()
+    by_line = torch.stack([lines.offsets, picked(poses.anchors, lines.shots), middle], 1).cpu().numpy()
+    n_shots, centres = torch.stack([lines.trains.sum(1), lines.centre_shots]).tolist()
+    lost_shares = ((lines.by_shot(lines.present) * fits.outliers).sum(1) / lines.present.sum(1)).tolist()
+    distances_mm = through.distances_mm.tolist() if through else [0.0] * len(own)
+    return [
+        Record(
+            poses=both[n, 0, :count],
+            from_centre=both[n, 1, :count],
+            misfits=misfits[n][:count],
+            **{name: tuple(np.flatnonzero(mask).tolist()) for name, mask in zip(marks, masks[n], strict=True)},
+            centre_shot=centres[n],
+            lost_share=lost_shares[n],
+            separate_bands=_has_separate_bands(*by_line[n][:2, by_line[n, 2] > 0]),
+            distance_mm=distances_mm[n],
+            reach_mm=through.reach_mm if through else 0.0,
+        )
+        for n, count in enumerate(n_shots)
+    ]
+
+
+def _has_separate_bands(offsets: np.ndarray, anchors: np.ndarray) -> bool:
+    n_poses = len(np.unique(anchors))
+    return n_poses > 1 and int(np.count_nonzero(np.diff(anchors[np.argsort(offsets, kind="stable")]))) <= n_poses
