@@ -8,6 +8,7 @@ import pytest
 from holdstill import InputError
 from holdstill.data import Grid
 from holdstill.raw.contrast import inversion_time_ms
+from holdstill.export.raw_file import save_scan
 from holdstill.raw.header import Header
 from holdstill.raw.layout import flag_mask
 from holdstill.raw.scan import RawScan, open_scan
@@ -168,7 +169,7 @@ def test_inversion(raw, vendor, name, repetition_ms, inversion_ms, ran):
 )
 def test_headers_as_people_save_them(raw, tmp_path, saved):
     expected, header = raw.scan(), Header(saved(raw.xml.replace("simulated", "Kopf\N{EN DASH}ü")))
-    RawScan(header, expected.heads, expected.samples).save(tmp_path / "raw.h5")
+    save_scan(RawScan(header, expected.heads, expected.samples), tmp_path / "raw.h5")
     with open_scan(tmp_path / "raw.h5") as scan:
         assert scan.header.encoding(0) == expected.header.encoding(0)
         assert scan.header.text("measurementInformation/protocolName").lower() == "kopf\N{EN DASH}ü fse"
