@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -15,25 +14,13 @@ from holdstill_gadgets.wire import Kind
 from tests.gadgets.peers import pixels, serving, talk
 
 SUITES = {"formats": 2, "paper": 4, "clinical": 2, "spoiled": 2, "measured": 1, "still": 3, "refusals": 1}
-# The model has no term yet for a separate reference scan, nor a phase constraint for partial Fourier.
-AWAITED = (
-    "gradient_echo_reference",
-    "gradient_echo_reference_and_motion",
-    "reference_in_another_pose",
-    "partial_fourier_and_motion",
-)
 # Means that need many slices to settle: see docs/results.md. A short run is held to these floors instead.
 FLOORS = {"PSNR over the held-still scan, dB": -2.0, "SSIM over the held-still scan": -0.008}
 
 
 def commands(shared: Path) -> dict[str, list[object]]:
     """Each run's script and arguments, the longest first."""
-    runs: dict[str, list[object]] = {"field": [shared / "referee" / "field.py", "all"]}
-    clinic = shared / "referee" / "clinic.py"
-    runs["clinic"] = [
-        clinic,
-        *(name for name in re.findall(r"@case\ndef (\w+)", clinic.read_text()) if name not in AWAITED),
-    ]
+    runs: dict[str, list[object]] = {name: [shared / "referee" / f"{name}.py", "all"] for name in ("field", "clinic")}
     runs |= {suite: [shared / "referee" / "referee.py", suite, "--slices", count] for suite, count in SUITES.items()}
     return runs | {"stack": [Path(__file__).with_name("small_stack.py"), shared, "small", "--scans", 1]}
 

@@ -15,6 +15,8 @@ import numpy as np
 Status = Literal["corrected", "still", "rejected", "uncorrected"]
 Search = Literal["stack", "plane"]
 MOST_SHOTS = 96
+USUAL_ECHO_SPACING_S = 0.01
+_ONE_SIDED = 0.08  # of the matrix: less than 7/8 leaves out, and more than the gaps of parallel imaging
 HEAD_RADIUS_MM = 65.0  # at which a rotation is told as a distance
 
 
@@ -72,6 +74,8 @@ class SliceData:
         Separate reference lines. Embedded ones are simply among `lines`.
     low_gain
         Boolean (line,): lines measured at a lower gain and restored by an estimated factor; None if there are none.
+    echo_spacing_s
+        Between the echoes of a train.
     """
 
     lines: np.ndarray
@@ -84,6 +88,19 @@ class SliceData:
     noise_covariance: np.ndarray | None = None
     calibration: Calibration | None = None
     low_gain: np.ndarray | None = None
+    echo_spacing_s: float = USUAL_ECHO_SPACING_S
+
+    @property
+    def spans(self) -> tuple[tuple[int, int], tuple[int, int]]:
+        """The first and the last measured row, and the same of the columns."""
+        columns = np.arange(self.grid.matrix[1]) if self.columns is None else np.flatnonzero(self.columns)
+        return (int(self.rows.min()), int(self.rows.max())), (int(columns[0]), int(columns[-1]))
+
+    @property
+    def one_sided(self) -> bool:
+        """Whether k-space reaches clearly further on one side, as with partial Fourier or an asymmetric echo."""
+        pairs = zip(self.spans, self.grid.matrix, strict=True)
+        return any(abs(first + last - 2 * (size // 2)) > _ONE_SIDED * size for (first, last), size in pairs)
 
     def of_lines(self, order: np.ndarray) -> SliceData:
         """With what it says of each line in another order. The samples stay behind, as they are whitened by then."""

@@ -12,6 +12,7 @@ from holdstill.model.error import FITTED, ErrorModel
 from holdstill.model.lines import Lines
 from holdstill.model.model import Model
 from holdstill.model.outline import outline, shading
+from holdstill.model.terms.curve import Curve
 from holdstill.model.terms.head import Head
 from holdstill.model.terms.poses import extent
 from holdstill.model.terms.sensitivities import FINE_TERMS
@@ -51,7 +52,7 @@ class Level:
     iterations: Callable[[Model], int] = lambda _: 0
     tolerance: float = 0.0
     errors: ErrorModel = FITTED
-    held: tuple[str, ...] = ()
+    held: tuple[str, ...] = (Curve.name,)
     n_coils: int | None = None
     n_terms: int = FINE_TERMS
     least_gain: float | None = None
@@ -70,8 +71,8 @@ def run(schedule: Sequence[Level], model: Model, lines: Lines) -> Model:
         if level.head_iterations:
             model = on_level(model, lines.at(level.pixel_mm, level.n_coils), level.n_terms)
             model = NormalEquations(model, level.errors, [Head.name]).step(level.head_iterations, level.least_gain)
-        before, model = model.poses.values, _converged(model, level)
-        moved = float(extent(model.poses.values - before))
+        before, model = model, _converged(model, level)
+        moved = _moved(before, model)
     return model
 
 
@@ -97,15 +98,22 @@ def _converged(model: Model, level: Level) -> Model:
         if (slack := level.slack / 2**number) != model.poses.slack:
             model = model.changed(replace(model.poses, slack=slack))
         model = with_fresh_trust(model, level.errors).renewed()
-        before, misfit = model.poses.values, _mean_misfit(model)
+        before, misfit = model, _mean_misfit(model)
         model = NormalEquations(model, level.errors, free).step(level.iterations(model))
-        settled = float(extent(model.poses.values - before)) < level.tolerance
+        settled = _moved(before, model) < level.tolerance
         if number + 1 == level.most_steps or (settled and misfit < _EXPLAINED):
             break
         after = _mean_misfit(model)
-        if (settled and (after < _EXPLAINED or after > _FALLING * misfit)) or after > max(_STALLED * misfit, _HOPELESS):
+        hopeless = number > 0 and after > max(_STALLED * misfit, _HOPELESS)  # a long first step may well overshoot
+        if hopeless or (settled and (after < _EXPLAINED or after > _FALLING * misfit)):
             break
     return model
+
+
+def _moved(before: Model, after: Model) -> float:
+    """In mm or deg: of nearly all trains' poses, or inside any train."""
+    inside = replace(after.curve, values=after.curve.values - before.curve.values).excursions(after.lines)
+    return float(extent(after.poses.values - before.poses.values).maximum(inside.max()))
 
 
 def _mean_misfit(model: Model) -> float:

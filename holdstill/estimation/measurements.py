@@ -77,7 +77,7 @@ def _measure_slice(data: SliceData, coils: VirtualCoils, kinds: list[type[Term]]
     columns = torch.tensor(np.ones(grid.matrix[1]) if data.columns is None else data.columns, device=device).float()
     spikes = find_spikes(samples, offsets, _radii_per_mm(grid, offsets), columns)
     spectrum = _Spectrum(grid, offsets, samples, columns * ~spikes)
-    lines = spectrum.lines(samples, columns * ~spikes, offsets, shots, n_shots)
+    lines = replace(spectrum.lines(samples, columns * ~spikes, offsets, shots, n_shots), one_sided=data.one_sided)
 
     reference = None
     if coils.calibration is not None:

@@ -11,6 +11,7 @@ from holdstill.estimation.levels import Level, with_fresh_trust
 from holdstill.estimation.measurements import COARSE_MM, FINE_MM, MIDDLE_MM
 from holdstill.model.error import ROUGH, ErrorModel
 from holdstill.model.model import Model
+from holdstill.model.terms.curve import Curve
 from holdstill.model.terms.gains import Gains
 from holdstill.model.terms.poses import extent
 from holdstill.model.terms.sensitivities import COARSE_TERMS
@@ -41,7 +42,9 @@ def _exactly(count: int) -> Callable[[Model], int]:
 # The columns are pixel_mm, head_iterations, most_steps, iterations and tolerance.
 
 # While the poses are far off the gains are held, since a train's phase can pass for a shift.
-_ROUGH = Level(COARSE_MM, 10, 8, _by_motion(45), 0.4, ROUGH, (Gains.name,), FEW_COILS, COARSE_TERMS, prepare=realigned)
+_ROUGH = Level(
+    COARSE_MM, 10, 8, _by_motion(45), 0.4, ROUGH, (Gains.name, Curve.name), FEW_COILS, COARSE_TERMS, prepare=realigned
+)
 STACK_START = (
     replace(_ROUGH, pixel_mm=COARSEST_MM, slack=0.2, prepare=lambda model: model),
     _ROUGH,
@@ -70,7 +73,7 @@ def final_volume(pixel_mm: float) -> tuple[Level, ...]:
 
 
 _FAR_OFF = Level(
-    COARSE_MM, 6, 20, _exactly(15), 0.15, ROUGH, (Gains.name,), n_terms=COARSE_TERMS, prepare=after_a_level
+    COARSE_MM, 6, 20, _exactly(15), 0.15, ROUGH, (Gains.name, Curve.name), n_terms=COARSE_TERMS, prepare=after_a_level
 )
 SLICE_START = (replace(_FAR_OFF, head_iterations=0),)
 SLICE_RESTART = (
@@ -78,10 +81,13 @@ SLICE_RESTART = (
     replace(_FAR_OFF, pixel_mm=11.0),
     _FAR_OFF,
 )
-SLICE_SETTLING = (Level(MIDDLE_MM, 6, 8, _exactly(18), 0.05, prepare=after_a_level),)
+SLICE_SETTLING = (
+    Level(MIDDLE_MM, 6, 8, _exactly(18), 0.05, prepare=after_a_level),
+    Level(MIDDLE_MM, 0, 8, _exactly(18), 0.05, held=()),
+)
 SLICE_POLISH = (
-    Level(MIDDLE_MM, 2, 4, _by_poses(14, 150), 0.06),
-    Level(FINE_MM, 6, 3, _by_poses(6, 50), 0.1),
+    Level(MIDDLE_MM, 2, 4, _by_poses(14, 150), 0.06, held=()),
+    Level(FINE_MM, 6, 3, _by_poses(6, 50), 0.1, held=()),
 )
 # A peripheral shot's match is only as sharp as the pixels. But in a small k-space the coils tie the bands together.
 SMALL_KSPACE = (Level(None, 0, 4, _exactly(30), 0.05),)

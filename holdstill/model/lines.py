@@ -38,6 +38,8 @@ class Lines(Batched):
         Integer (slice,): the shot that holds the centre of k-space.
     whole
         Whether this is all of k-space, and so makes an image to be read.
+    one_sided
+        As in `SliceData`.
     """
 
     grid: Grid
@@ -51,6 +53,7 @@ class Lines(Batched):
     trains: Tensor
     centre_shots: Tensor
     whole: bool = True
+    one_sided: bool = False
 
     @property
     def device(self) -> torch.device:
@@ -83,7 +86,8 @@ class Lines(Batched):
         )
         grid, spectrum = Grid((n_rows, n_columns), self.grid.fov_mm), resize(self.spectrum, (n_rows, n_columns))
         by_line = self.offsets[:, :n_lines], self.shots[:, :n_lines]
-        lines = Lines(grid, data, measured, energy, doubt, *by_line, spectrum, self.trains, self.centre_shots, False)
+        by_slice = spectrum, self.trains, self.centre_shots
+        lines = Lines(grid, data, measured, energy, doubt, *by_line, *by_slice, whole=False, one_sided=self.one_sided)
         measured = measured * (lines.radii_per_mm() < limit_per_mm)
         return replace(lines, data=data * measured, measured=measured)
 

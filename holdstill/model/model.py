@@ -17,6 +17,7 @@ from holdstill.model.lines import Lines
 from holdstill.model.maths.fourier import power
 from holdstill.model.operator import Operator
 from holdstill.model.term import Term
+from holdstill.model.terms.curve import Curve
 from holdstill.model.terms.gains import Gains
 from holdstill.model.terms.head import Head, Reach
 from holdstill.model.terms.low_gain import LowGain
@@ -24,7 +25,7 @@ from holdstill.model.terms.poses import Poses
 from holdstill.model.terms.sensitivities import Sensitivities
 
 # The terms beside the head, the poses and the sensitivities. A new one goes here.
-MULTIPLIERS: list[type[Term]] = [Gains, LowGain]
+MULTIPLIERS: list[type[Term]] = [Gains, LowGain, Curve]
 
 _Made = TypeVar("_Made")
 _KEPT_BYTES = 1 << 30  # of operators, on a CPU; beyond it they are made afresh for each use, at half the time again
@@ -74,11 +75,16 @@ class Model(Batched):
     def gains(self) -> Gains:
         return cast(Gains, self.terms[Gains.name])
 
+    @property
+    def curve(self) -> Curve:
+        return cast(Curve, self.terms[Curve.name])
+
     def changed(self, *terms: Term, **others: Any) -> Model:
         """With these in place of the terms of the same name, and with other `lines` or `trust`."""
         other = replace(self, terms=self.terms | {term.name: term for term in terms}, **others)
         kept = {name: other.terms[name].values is term.values for name, term in self.terms.items()}
-        if other.lines.offsets is self.lines.offsets and kept[Poses.name] and kept[Sensitivities.name]:
+        same_operator = all(kept.get(name) for name, term in other.terms.items() if term.shapes_operator)
+        if other.lines.offsets is self.lines.offsets and same_operator:
             same_signal = all(kept.values()) and len(kept) == len(other.terms)
             other._known.update(
                 {name: each for name, each in self._known.items() if same_signal or name != "prediction"}
@@ -140,9 +146,12 @@ class Model(Batched):
 
         def operator() -> Operator:
             of_lines = picked(anchors, lines.shots)
-            return Operator(lines.grid, lines.offsets, of_lines, cut.in_plane, sensitivities, slight=self.reach.slight)
+            moves = _combined(torch.add, [term.line_moves(lines) for term in self.terms.values()])
+            return Operator(
+                lines.grid, lines.offsets, of_lines, cut.in_plane, sensitivities, moves, slight=self.reach.slight
+            )
 
-        multiplier = _product([term.image_multiplier(lines, anchors) for term in self.terms.values()])
+        multiplier = _combined(torch.mul, [term.image_multiplier(lines, anchors) for term in self.terms.values()])
         make_operator = partial(self._kept, "operator", operator)
         return Signal(lines, anchors, cut, make_operator, self.head.pixels, sensitivities, multiplier)
 
@@ -155,7 +164,7 @@ class Model(Batched):
     @cached_property
     def line_multiplier(self) -> Tensor:
         """g: complex (slice, line, 1, 1)."""
-        multiplier = _product([term.line_multiplier(self.lines) for term in self.terms.values()])
+        multiplier = _combined(torch.mul, [term.line_multiplier(self.lines) for term in self.terms.values()])
         return torch.ones_like(self.lines.data[:, :, :1, :1]) if multiplier is None else multiplier
 
     @property
@@ -176,6 +185,6 @@ class Model(Batched):
         return torch.cat(self.spread(lambda batch: power(batch.residual).mean(2, keepdim=True), self.batches))
 
 
-def _product(factors: list[Tensor | None]) -> Tensor | None:
+def _combined(operation: Callable[[Tensor, Tensor], Tensor], factors: list[Tensor | None]) -> Tensor | None:
     given = [each for each in factors if each is not None]
-    return reduce(torch.mul, given) if given else None
+    return reduce(operation, given) if given else None

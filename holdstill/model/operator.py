@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from holdstill.data import Grid
+from holdstill.model.maths.line_warp import LineWarp, phase_places_mm
 from holdstill.model.maths.series import read_basis
 from holdstill.model.maths.warp import shear_phases
 
@@ -30,6 +31,8 @@ class Operator:
         (slice, anchor, 3) as (read_mm, phase_mm, rotation_deg).
     sensitivities
         Fourier coefficients (slice, read term, phase term, coil), as in `maths.series`.
+    moves
+        (slice, line, 3): each line's own small move from its anchor, as `LineWarp` takes it.
     slight
         Whether the rotations are so small that `warp.is_slight`.
     """
@@ -41,6 +44,7 @@ class Operator:
         anchors: Tensor,
         poses: Tensor,
         sensitivities: Tensor,
+        moves: Tensor | None = None,
         *,
         slight: bool = False,
     ) -> None:
@@ -56,7 +60,8 @@ class Operator:
         rows = (offsets[..., None] - torch.arange(n_taps, device=device) + n_taps // 2) % n_rows
         self._sources = (images[..., None] * n_rows + rows).flatten().expand(n_columns, -1)
         self._n_slices, self._basis = n_slices, read_basis(n_columns, sensitivities.shape[1], device)
-        self.taps = self.to_taps(sensitivities)
+        self.taps, self._grid = self.to_taps(sensitivities), grid
+        self._warp = None if moves is None else LineWarp(grid, offsets.flatten(), moves.flatten(0, 1), n_taps)
 
     def __call__(self, images: Tensor) -> Tensor:
         """Images to data."""
@@ -76,18 +81,27 @@ class Operator:
             images = torch.fft.ifft(self._first * torch.fft.fft(images, dim=2), dim=2, norm="forward")
         moved = torch.fft.ifft(torch.fft.fft(images) * self._second, norm="forward")
         moved = torch.fft.fft(_read_first(moved)).mul_(self._third)
-        return moved.flatten(1).gather(1, self._sources).view(len(self.taps), -1, self.taps.shape[1])
+        patches = moved.flatten(1).gather(1, self._sources).view(len(moved), -1, self.taps.shape[1])
+        return (self._warp(patches) if self._warp else patches).view(len(self.taps), -1, self.taps.shape[1])
 
     def images_of(self, profiles: Tensor, *, shared: bool = False) -> Tensor:
         """The adjoint of `patches` and the taps. It works on the conjugate, so the shears need no conjugated copies."""
-        patches = torch.bmm(profiles.conj_physical(), self.taps.mT).view(self._sources.shape)
-        moved = torch.zeros_like(self._third)
-        moved.flatten(1).scatter_add_(1, self._sources, patches)
+        patches = torch.bmm(profiles.conj_physical(), self.taps.mT).view(self._matrix[1], -1, self.taps.shape[1])
+        patches, moved = self._warp.transposed(patches) if self._warp else patches, torch.zeros_like(self._third)
+        moved.flatten(1).scatter_add_(1, self._sources, patches.flatten(1))
         moved = torch.fft.fft(moved.mul_(self._third)).permute(1, 2, 3, 0)
         moved, axis = torch.fft.ifft(moved, norm="forward").mul_(self._second), 3
         if self._first is not None:
             moved, axis = torch.fft.ifft(torch.fft.fft(moved), dim=2, norm="forward").mul_(self._first), 2
         return torch.fft.fft(moved.sum(1, keepdim=True) if shared else moved, dim=axis).conj_physical_()
+
+    def moments(self, patches: Tensor) -> tuple[Tensor, Tensor]:
+        """The data of the moved images times each point's place in mm: along phase, and along read."""
+        (phase_mm, read_mm), device = self._grid.fov_mm, patches.device
+        places_mm = phase_places_mm(self.taps.shape[1], phase_mm, device)[:, None]
+        by_phase = torch.fft.fft(torch.fft.ifft(self.taps, dim=1) * places_mm, dim=1)
+        places_mm = read_mm * torch.fft.fftfreq(self._matrix[1], device=device).repeat_interleave(self._n_slices)
+        return self.read_out(patches.bmm(by_phase)), self.read_out(patches.bmm(self.taps * places_mm[:, None, None]))
 
     def read_out(self, profiles: Tensor) -> Tensor:
         """(read position * slice, line, coil) to data."""

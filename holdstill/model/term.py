@@ -92,6 +92,7 @@ class Term(Batched, ABC):
     """
 
     name: ClassVar[str]
+    shapes_operator: ClassVar[bool] = False  # whether a change of its values calls for a new `Operator`
     values: Tensor
 
     @classmethod
@@ -109,7 +110,11 @@ class Term(Batched, ABC):
         return None
 
     def line_multiplier(self, lines: Lines) -> Tensor | None:
-        """Its factor in g, complex (slice, line, 1, 1), if it has one."""
+        """Its factor in g, complex (slice, line, 1, read or 1), if it has one."""
+        return None
+
+    def line_moves(self, lines: Lines) -> Tensor | None:
+        """What it adds to the `moves` of `LineWarp`, (slice, line, 3), if anything."""
         return None
 
     @abstractmethod

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from holdstill.errors import InputError
-from holdstill.raw.assembly import assemble
+from holdstill.raw.assembly import assemble, echo_spacing_s
 from holdstill.raw.header import Header
 from holdstill.raw.layout import flagged
 from holdstill.raw.plan import ImageKey, ImagePlan, ScanPlan
@@ -99,4 +99,4 @@ def _basis(plan: ScanPlan, image: ImagePlan, corrector: Corrector) -> bytes:
     """All that an image's ARC result depends on, beside the readouts themselves."""
     readouts = image.lines, image.shots, image.trains.evidence, image.calibration, image.phase_correction
     parts = image.encoding, image.placement, image.obstacle, *readouts, plan.noise, corrector.settings.model_dump_json()
-    return pickle.dumps(parts)
+    return pickle.dumps((parts, echo_spacing_s(plan, image)))

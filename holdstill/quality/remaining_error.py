@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -68,7 +68,7 @@ def remaining_errors(fits: SliceFits, transfer: Tensor) -> list[RemainingError]:
     own = unexplained.clamp(min=0) / measured.clamp(min=1)
 
     at_rest = Poses(torch.zeros_like(model.poses.values), torch.zeros_like(model.poses.anchors), 1)
-    motion = _change_by(model, model.changed(at_rest).prediction)
+    motion = _change_by(model, model.changed(at_rest, replace(model.curve, values=0 * model.curve.values)).prediction)
     # An estimation that went astray may fit one slice by chance, but not the whole stack.
     pooled = through.unexplained_share if through else own
     if through:
@@ -76,7 +76,10 @@ def remaining_errors(fits: SliceFits, transfer: Tensor) -> list[RemainingError]:
         energy += _UNSEEN * through.unseen + _INSIDE_TRAINS * (energies * blurring).sum((1, 2, 3))
         motion += through.taken_out
     gains = _change_by(
-        model, model.prediction * model.gains.only_decay().line_multiplier(model.lines) / model.line_multiplier
+        model,
+        model.prediction
+        * model.gains.only_decay().line_multiplier(model.lines)
+        / model.gains.line_multiplier(model.lines),
     )
     squares = (
         energy / signal + _UNEXPLAINED * own + _UNEXPLAINED_IN_STACK * pooled + _SIGNAL,

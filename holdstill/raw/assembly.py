@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from holdstill.data import Calibration, Grid, SliceData, places_in_train
+from holdstill.data import USUAL_ECHO_SPACING_S, Calibration, Grid, SliceData, places_in_train
 from holdstill.errors import InputError
 from holdstill.raw.averages import with_averages_aligned
 from holdstill.raw.kinds import usual
@@ -17,6 +17,7 @@ from holdstill.raw.plan import ImagePlan, ScanPlan
 from holdstill.raw.readout import read_lines, without_oversampling
 from holdstill.raw.scan import RawScan
 from holdstill.raw.shots import segments_are_echoes
+from holdstill.raw.timing import ECHO_RANGE_S
 
 
 def assemble(plan: ScanPlan, image: ImagePlan) -> tuple[SliceData, str]:
@@ -51,8 +52,20 @@ def assemble(plan: ScanPlan, image: ImagePlan) -> tuple[SliceData, str]:
     data = SliceData(
         lines, rows, image.shots, placement.grid, image.encoding.recon, echoes, partial, noise, calibration, low_gain
     )
+    data = replace(data, echo_spacing_s=echo_spacing_s(plan, image))
     faults = [(spoiled, "held NaN or infinite samples, taken as zero"), (short, "lacked samples or channels")]
     return data, "; ".join(f"{which.sum()} of its readouts {fault}" for which, fault in faults if which.any())
+
+
+def echo_spacing_s(plan: ScanPlan, image: ImagePlan) -> float:
+    """From the time stamps, or else from the header. Only the curve of motion inside a train depends on it."""
+    spacing_s = (plan.scan.header.number("sequenceParameters/echo_spacing") or 0) / 1000
+    if plan.times_s is not None and image.shots is not None:
+        by_train = np.lexsort((plan.times_s[image.lines], image.shots))
+        steps_s = np.diff(plan.times_s[image.lines][by_train])[np.diff(image.shots[by_train]) == 0]
+        # The mean undoes the rounding to whole ticks. A longer step passes over another contrast's echoes.
+        spacing_s = float(steps_s[steps_s <= 2 * np.median(steps_s)].mean()) if len(steps_s) else spacing_s
+    return round(spacing_s, 4) if ECHO_RANGE_S[0] <= spacing_s <= ECHO_RANGE_S[1] else USUAL_ECHO_SPACING_S
 
 
 def _calibration(scan: RawScan, image: ImagePlan, n_coils: int) -> Calibration | None:

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from holdstill.data import USUAL_ECHO_SPACING_S
 from holdstill.raw.echoes import first_of_each_echo
 from holdstill.raw.header import Header
 from holdstill.raw.scan import RawScan
@@ -17,7 +18,7 @@ _PERIODS = sorted(
     | {10**digits for digits in range(5, 10)}
     | {round(seconds / tick_s) for seconds in (3600, 86_400) for tick_s in _TICKS_S if seconds / tick_s < 1 << 32}
 )
-_USUAL_ECHO_S, _ECHO_RANGE_S = 0.01, (0.0015, 0.1)
+ECHO_RANGE_S = (0.0015, 0.1)
 _VENDOR_TICKS_S = {"siemens": 2.5e-3, "ge": 1e-3}
 
 
@@ -69,7 +70,7 @@ def _tick_s(header: Header, by_slice: list[np.ndarray]) -> float | None:
     by_repetition = (header.number("sequenceParameters/TR") or 0) / 1000 / repetition
     by_echo = (header.number("sequenceParameters/echo_spacing") or 0) / 1000 / echo
 
-    plausible = [each for each in _TICKS_S if _ECHO_RANGE_S[0] <= echo * each <= _ECHO_RANGE_S[1]]
+    plausible = [each for each in _TICKS_S if ECHO_RANGE_S[0] <= echo * each <= ECHO_RANGE_S[1]]
     for stated in (by_repetition, by_echo):
         for tick_s in plausible if len(between) else _TICKS_S:
             if math.isclose(stated, tick_s, rel_tol=0.1):
@@ -78,4 +79,4 @@ def _tick_s(header: Header, by_slice: list[np.ndarray]) -> float | None:
         return by_repetition
     if (own := _VENDOR_TICKS_S.get(header.vendor)) in plausible:
         return own
-    return min(plausible, key=lambda each: abs(math.log(echo * each / _USUAL_ECHO_S)), default=None)
+    return min(plausible, key=lambda each: abs(math.log(echo * each / USUAL_ECHO_SPACING_S)), default=None)

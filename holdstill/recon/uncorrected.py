@@ -9,6 +9,7 @@ from holdstill.data import SliceData
 from holdstill.model.maths.fourier import power, regrid
 from holdstill.model.whitening import VirtualCoils
 from holdstill.recon import arc
+from holdstill.recon.partial_fourier import completed
 
 ARC_COILS = 16
 
@@ -18,6 +19,9 @@ def uncorrected_image(data: SliceData, coils: VirtualCoils, *, fill: bool) -> np
     n_rows = data.grid.matrix[0]
     if fill:
         kspace = arc.fill(coils.lines, coils.rows, n_rows, 1.0, coils.calibration)
+        if data.one_sided:
+            filled = torch.nonzero(kspace.any(2).any(0))[:, 0]
+            kspace = completed(kspace, (int(filled[0]), int(filled[-1])), data.spans[1])
     else:
         kspace = arc.average_rows(coils.lines, coils.rows, n_rows)[0]
     squares = power(regrid(kspace, data.grid, data.output)).sum(0)

@@ -93,6 +93,7 @@ def test_the_lines_of_a_volume_equal_a_dense_model(monkeypatch, matrix):
     monkeypatch.setattr("holdstill.model.terms.volume.strains_that_matter", lambda _: torch.zeros(3, dtype=torch.bool))
     grid = Grid(matrix, (90.0, 110.0))
     model, (y, x) = small_model("volume", grid, 2.0), axes_mm(grid)
+    model = model.changed(model.curve.moved(-model.curve.values))
     lines, planes, volume = model.lines, model.head.prior.planes, noise(*model.head.values.shape)
     found = torch.fft.fftshift(model.changed(replace(model.head, voxels=as_cut(volume))).prediction, -1)
     spline = BSpline.basis_element([-1.5, -0.5, 0.5, 1.5], extrapolate=False)
@@ -110,6 +111,28 @@ def test_the_lines_of_a_volume_equal_a_dense_model(monkeypatch, matrix):
             torch.testing.assert_close(
                 found[index, line], expected * model.line_multiplier[index, line], atol=2e-3, rtol=0
             )
+
+
+@pytest.mark.parametrize(("quantity", "size"), [(0, 1.0), (1, 1.0), (2, 1.0), (3, 2.0), (4, 2.0), (5, 2.0)])
+def test_a_curve_equals_a_pose_and_a_phase_for_every_line(quantity, size):
+    model = small_model("slice images", size=0.0)
+    lines, (y, x), images = model.lines, axes_mm(model.lines.grid), model.head.values
+    if quantity < 2:  # a shift inside a train takes the coils along
+        model = model.changed(replace(model.sensitivities, values=model.sensitivities.values[:, 1:2, 2:3]))
+    # The operator needs the taps that real sensitivities have.
+    model = model.changed(model.sensitivities.widened(25, 2), model.curve.moved(-model.curve.values))
+    change = size * torch.randn_like(model.curve.values) * (torch.arange(9) == quantity)[:, None]
+    curved = model.changed(model.curve.moved(4 * change))
+    expected = torch.zeros_like(lines.data)
+    for index, line in torch.nonzero(lines.present).tolist():
+        *pose, phase, along_phase, along_read = curved.curve.of_lines(lines)[index, line].tolist()
+        coils = render(model.sensitivities.values[index], lines.grid.matrix)
+        coils = coils * torch.tensor(np.exp(1j * (phase + along_phase * y[:, None] + along_read * x))).cfloat()
+        row = lines.offsets[index, line, None] + len(y) // 2
+        own = encode(images[index], coils, torch.tensor([pose]), row, 0 * row, lines.grid.pixel_mm)[:, 0]
+        expected[index, line] = torch.fft.ifftshift(own, -1) * model.line_multiplier[index, line]
+    error, effect = (((each.prediction - expected) * lines.measured).norm() for each in (curved, model))
+    assert error < 0.05 * effect
 
 
 def test_two_shears_do_for_slight_rotations(monkeypatch):

@@ -42,6 +42,11 @@ NAMES = ["head", "poses", "sensitivities", *(kind.name for kind in MULTIPLIERS),
 pytestmark = [pytest.mark.parametrize("name", NAMES), pytest.mark.parametrize("head", ["volume", "slice images"])]
 
 
+@pytest.fixture(autouse=True)
+def every_line_moves(monkeypatch):
+    monkeypatch.setattr("holdstill.model.maths.line_warp._NEGLIGIBLE_RAD", -1)
+
+
 @pytest.fixture(params=["plain", "with a ramp"])
 def model(request, head, name):
     model = small_model(head)
@@ -71,8 +76,8 @@ def test_the_derivative_against_finite_differences(model, name):
     change = 0.02 * torch.randn_like(term.offset())
     ahead, behind = (model.changed(term.moved(way * change)).prediction for way in (1, -1))
     found = linearised(model, name, change) * model.line_multiplier
-    # The poses' derivative is a close one only: it leaves out the slope of an image multiplier.
-    assert (found - (ahead - behind) / 2).norm() < (0.05 if name == "poses" else 0.01) * found.norm()
+    # Close ones only: the poses' leaves out the slope of an image multiplier, and the curve's the order of its moves.
+    assert (found - (ahead - behind) / 2).norm() < (0.05 if name in ("poses", "curve") else 0.01) * found.norm()
 
 
 def test_its_part_of_a_joint_jacobian_is_its_own(model, name):

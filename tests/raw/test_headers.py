@@ -7,8 +7,8 @@ import pytest
 
 from holdstill import InputError
 from holdstill.data import Grid
-from holdstill.raw.contrast import inversion_time_ms
 from holdstill.export.raw_file import save_scan
+from holdstill.raw.contrast import inversion_time_ms
 from holdstill.raw.header import Header
 from holdstill.raw.layout import flag_mask
 from holdstill.raw.scan import RawScan, open_scan

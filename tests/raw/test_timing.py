@@ -53,3 +53,11 @@ def test_the_table_offset_is_in_the_position(raw):
     raw.replace("<protocolName>", r"<relativeTablePosition><x>0</x><y>2</y><z>-35</z></relativeTablePosition>\g<0>")
     plan = raw.plan()
     assert plan.images[0].geometry.centre.tolist() == [0, 2, -55]
+
+
+@pytest.mark.parametrize(("stamped", "stated_ms", "spacing_s"), [(True, 25, 0.01), (False, 7, 0.007), (False, 0, 0.01)])
+def test_the_echo_spacing_is_from_the_stamps_and_else_from_the_header(raw, stamped, stated_ms, spacing_s):
+    raw.replace("<echo_spacing>.*</echo_spacing>|(?=</sequenceParameters>)", "")
+    raw.replace("(?=</sequenceParameters>)", f"<echo_spacing>{stated_ms}</echo_spacing>")
+    raw.heads["acquisition_time_stamp"] *= stamped
+    assert raw.first().echo_spacing_s == pytest.approx(spacing_s)

@@ -47,6 +47,11 @@ def centred(n: int, device: torch.device) -> Tensor:
     return torch.arange(n, device=device, dtype=torch.float32) - n // 2
 
 
+def mirrored(kspace: Tensor) -> Tensor:
+    """Each sample of (..., phase, read) in the place of the one opposite. The centre is at index 0."""
+    return kspace.flip((-2, -1)).roll((1, 1), (-2, -1))
+
+
 def phasor(angle_rad: Tensor) -> Tensor:
     """exp(i angle), several times faster than the complex exponential."""
     return torch.complex(torch.cos(angle_rad), torch.sin(angle_rad))

@@ -7,6 +7,7 @@ convolution. Along the read axis the period is longer, so that the two ends of o
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -29,6 +30,18 @@ def phase_basis(n_rows: int, n_terms: int, device: torch.device) -> Tensor:
 
 def render(coefficients: Tensor, matrix: tuple[int, int]) -> Tensor:
     """The sensitivities (..., coil, phase, read), centred, of coefficients (..., read term, phase term, coil)."""
-    along_read = torch.fft.fftshift(read_basis(matrix[1], coefficients.shape[-3], coefficients.device), 0)
-    along_phase = torch.fft.fftshift(phase_basis(matrix[0], coefficients.shape[-2], coefficients.device), 0)
+    along_phase, along_read = _centred_bases(
+        matrix, coefficients.shape[-3], coefficients.shape[-2], coefficients.device
+    )
     return along_phase @ (coefficients.transpose(-3, -1) @ along_read.T)
+
+
+def render_adjoint(values: Tensor, n_read: int, n_phase: int) -> Tensor:
+    """To this many terms."""
+    along_phase, along_read = _centred_bases(values.shape[-2:], n_read, n_phase, values.device)
+    return (along_phase.mH @ values @ along_read.conj()).transpose(-3, -1)
+
+
+def _centred_bases(matrix: Sequence[int], n_read: int, n_phase: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    along_phase, along_read = phase_basis(matrix[0], n_phase, device), read_basis(matrix[1], n_read, device)
+    return torch.fft.fftshift(along_phase, 0), torch.fft.fftshift(along_read, 0)

@@ -75,6 +75,7 @@ class Poses(Term):
     """
 
     name: ClassVar[str] = "poses"
+    shapes_operator: ClassVar[bool] = True
     anchors: Tensor
     n_anchors: int
     timeline: Timeline | None = None

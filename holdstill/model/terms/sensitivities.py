@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import ClassVar
 
 import torch
@@ -18,6 +18,7 @@ from holdstill.model.maths.fourier import blur, centred, power, resize, to_image
 from holdstill.model.maths.series import READ_PERIOD, phase_basis, read_basis, render
 from holdstill.model.maths.solvers import positive_inverse
 from holdstill.model.term import Block, Derivative, Slot, Term, Weights
+from holdstill.model.terms.reference_scan import ReferenceScan
 
 COARSE_TERMS, FINE_TERMS = 17, 25  # along each axis: enough to find the motion, and for the scalp beside a coil
 _COIL_SCALE_MM, _FALL = 110.0, 3.5  # the spectrum falls with this power of the squared frequency, below that wavelength
@@ -30,11 +31,13 @@ _SMOOTHING_MM = 3.0  # of the image's energy, whose finer detail the preconditio
 class Sensitivities(Term):
     """`values` are Fourier coefficients (slice, read term, phase term, coil). They hold each slice's own smooth phase.
 
-    `mean` is the prior's, and may have more coils than are fitted.
+    `mean` is the prior's, and may have more coils than are fitted. A `reference` adds to the prior.
     """
 
     name: ClassVar[str] = "sensitivities"
+    shapes_operator: ClassVar[bool] = True
     mean: Tensor | None = None
+    reference: ReferenceScan | None = None
     _squared: dict[tuple[int, int], Tensor] = field(default_factory=dict, init=False)
 
     def squared(self, matrix: tuple[int, int]) -> Tensor:
@@ -49,7 +52,7 @@ class Sensitivities(Term):
             return self
         values = self.values if self.mean is None else self._over_mean()[..., :n_coils]
         mean = None if self.mean is None else _with_terms(self.mean, n_terms)
-        return Sensitivities(_with_terms(values, n_terms), mean)
+        return replace(self, values=_with_terms(values, n_terms), mean=mean)
 
     def as_mean(self) -> Sensitivities:
         """The prior is about these from now on."""
@@ -69,14 +72,26 @@ class Sensitivities(Term):
         )
 
     def block(self, lines: Lines, curvature: Sequence[Tensor]) -> Block:
-        (inverses, damping), fitted = curvature, _round_window(*self.values.shape[1:3], lines.device)[0]
+        (damping, *inverses), fitted = curvature, _round_window(*self.values.shape[1:3], lines.device)[0]
+        damping = damping[:, None, None, None]
 
-        def preconditioner(forces: Tensor) -> Tensor:
+        def solved(inverses: Tensor, forces: Tensor) -> Tensor:
             flat = forces.flatten(1, 2)
             return torch.zeros_like(flat).index_copy_(1, fitted, inverses @ flat[:, fitted]).view_as(forces)
 
-        precisions = self._precisions(lines.grid) * (1 if self.mean is None else _ABOUT_A_MEAN)
-        return Block(precisions[..., None].mul, preconditioner, damping[:, None, None, None])
+        smooth = self._precisions(lines.grid)[..., None] * (1 if self.mean is None else _ABOUT_A_MEAN)
+        if self.reference is None:
+            return Block(smooth.mul, partial(solved, inverses[0]), damping)
+        precision, free = self.reference.matrices(self.values.shape)
+        return Block(
+            lambda change: smooth * change + precision(change),
+            lambda forces: solved(inverses[1], forces) + free(solved(inverses[0], free(forces))),
+            damping,
+        )
+
+    def as_reference(self, signal: Signal, weights: Weights) -> ReferenceScan:
+        """For sensitivities that were fitted to a reference scan."""
+        return ReferenceScan(signal.coil_sensitivities(), _information(signal, weights))
 
     def _precisions(self, grid: Grid) -> Tensor:
         """Real (read term, phase term), for sensitivities whose sum of squares is about one."""
@@ -86,22 +101,35 @@ class Sensitivities(Term):
         variances = (1 + (along_read**2 + along_phase**2) * _COIL_SCALE_MM**2) ** -_FALL
         return n_coils * variances.sum() / variances
 
-    def _inverses(self, signal: Signal, weights: Weights) -> tuple[Tensor, Tensor]:
-        """Of each slice's damped normal matrix, for the terms in `_round_window`; and that damping.
-
-        All coils share the matrix. It is Toeplitz: the spectrum of the weighted image's energy.
-        """
-        grid, device, (n_read, n_phase) = signal.lines.grid, signal.lines.device, self.values.shape[1:3]
-        energy = power(to_image(to_kspace(signal.centre_images) * weights.in_kspace.sqrt()))
-        energy = as_cut(blur(energy, grid, _SMOOTHING_MM).clamp(min=0)).mT.to(torch.complex64)
-        along_read = read_basis(grid.matrix[1], 2 * n_read - 1, device)
-        spectrum = along_read.T @ energy @ phase_basis(grid.matrix[0], 2 * n_phase - 1, device)
-        fitted, lags = _round_window(n_read, n_phase, device)
-        normal = spectrum.flatten(1).index_select(1, lags).unflatten(1, (len(fitted), -1))
-        diagonal = normal.diagonal(dim1=1, dim2=2).add_(self._precisions(grid).flatten()[fitted])
+    def _inverses(self, signal: Signal, weights: Weights) -> tuple[Tensor, ...]:
+        """A damping, and the inverse of each slice's damped normal matrix; then the same with any `reference`."""
+        normal, fitted = (
+            self._normal(_information(signal, weights)),
+            _round_window(*self.values.shape[1:3], weights[0].device)[0],
+        )
+        diagonal = normal.diagonal(dim1=1, dim2=2).add_(self._precisions(signal.lines.grid).flatten()[fitted])
         damping = _DAMPING * diagonal.real.amin(1)
         diagonal.add_(damping[:, None])
-        return positive_inverse(normal), damping
+        others = [normal + self._normal(self.reference.precisions)] if self.reference else []
+        return damping, *map(positive_inverse, [normal, *others])
+
+    def _normal(self, information: Tensor) -> Tensor:
+        """For the terms in `_round_window`, and for any coil. It is Toeplitz: the spectrum of `_information`."""
+        (n_rows, n_columns), device, (n_read, n_phase) = (
+            information.shape[1:],
+            information.device,
+            self.values.shape[1:3],
+        )
+        spectrum = read_basis(n_columns, 2 * n_read - 1, device).T @ as_cut(information).mT.to(torch.complex64)
+        spectrum = spectrum @ phase_basis(n_rows, 2 * n_phase - 1, device)
+        fitted, lags = _round_window(n_read, n_phase, device)
+        return spectrum.flatten(1).index_select(1, lags).unflatten(1, (len(fitted), -1))
+
+
+def _information(signal: Signal, weights: Weights) -> Tensor:
+    """Real (slice, phase, read), centred: the weighted image's energy, which is what each pixel tells of a coil."""
+    energy = power(to_image(to_kspace(signal.centre_images) * weights.in_kspace.sqrt()))
+    return blur(energy, signal.lines.grid, _SMOOTHING_MM).clamp(min=0)
 
 
 def _with_terms(coefficients: Tensor, n_terms: int) -> Tensor:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import torch
@@ -14,7 +15,7 @@ from holdstill.model.equation import Signal
 from holdstill.model.lines import Lines
 from holdstill.model.maths.cut import as_cut, as_image
 from holdstill.model.maths.foreshortening import Strains
-from holdstill.model.maths.fourier import blur, refined
+from holdstill.model.maths.fourier import blur, mirrored, phasor, refined
 from holdstill.model.maths.rigid import head_frame_jacobians
 from holdstill.model.maths.warp import is_slight, pose_derivatives
 from holdstill.model.outline import LOOSE_OUTLINE, TIGHT_OUTLINE, on_matrix, outline, shading
@@ -23,6 +24,7 @@ from holdstill.model.terms.head import Head, Reach, coverage
 from holdstill.model.terms.sensitivities import Sensitivities
 
 _RINGING_MM = 2.0  # a Gaussian width that takes the ringing out of a coarse image
+_IMAGINARY, _PHASE_MM = 0.05, 4.0  # partial Fourier: `imaginary`, and the Gaussian width over which the phase is smooth
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +36,12 @@ class SliceImages(Head):
     Attributes
     ----------
     envelope, variances
-        Real (slice, phase, read), centred: where the head is, which lets fewer lines determine it; and v's variances.
+        (slice, phase, read), centred: where the head is, which lets fewer lines determine it; and v's variances.
     share
         How much of the signal's energy the mean leaves open.
+    imaginary
+        The variance of the imaginary part of F^-1(v) over the real part's. Where one side of k-space is missing it is
+        small, and the envelope holds the image's smooth phase: that is the phase constraint of partial Fourier.
     """
 
     joins_slices: ClassVar[bool] = False
@@ -44,6 +49,7 @@ class SliceImages(Head):
     variances: Tensor
     mean: Tensor | float = 0.0
     share: float = 1.0
+    imaginary: float = 1.0
 
     @classmethod
     def showing(cls, images: Tensor) -> SliceImages:
@@ -71,25 +77,37 @@ class SliceImages(Head):
         gain = shading(sensitivities.squared(lines.grid.matrix), self.values)
         support = outline(self.values, gain, lines.grid, LOOSE_OUTLINE if lines.whole else TIGHT_OUTLINE)
         variances = self.share * lines.spectrum / support.square().mean((1, 2), keepdim=True)
-        return replace(self, envelope=support / gain, variances=variances)
+        if not lines.one_sided or self.share < 1:  # a mean has the missing side already
+            return replace(self, envelope=support / gain, variances=variances)
+        phase = phasor(blur(self.values * gain, lines.grid, _PHASE_MM).angle())
+        return replace(self, envelope=phase * support / gain, variances=variances, imaginary=_IMAGINARY)
 
     def derivative(self, signal: Signal) -> Derivative:
         envelope = as_cut(self.envelope)[:, None].to(torch.complex64)  # mixed types multiply slowly
         return Derivative(
             Slot.CUT,
             lambda change: torch.fft.ifft2(change[:, None], norm="ortho").mul_(envelope),
-            lambda images: torch.fft.fft2(signal.cut.adjoint(images) * envelope, norm="ortho")[:, 0],
+            lambda images: torch.fft.fft2(signal.cut.adjoint(images) * envelope.conj(), norm="ortho")[:, 0],
             lambda weights: (coverage(signal, weights, self.envelope),),
         )
 
     def block(self, lines: Lines, curvature: Sequence[Tensor]) -> Block:
-        precisions = as_cut(1 / self.variances).to(torch.complex64)
-        return Block(precisions.mul, (1 / (as_cut(curvature[0]) + precisions)).mul)
+        prior = self._precisions()
+        pairs = prior, _inverse(*prior, curvature[0])
+        if self.imaginary == 1:
+            return Block((pairs[0][0] + 0j).mul, (pairs[1][0] + 0j).mul)
+        return Block(partial(_paired, *pairs[0]), partial(_paired, *pairs[1]))
+
+    def _precisions(self) -> tuple[Tensor, Tensor]:
+        """As `_paired` takes them."""
+        of_real = (1 + self.imaginary) / (2 * as_cut(self.variances))
+        of_imaginary = of_real / self.imaginary
+        return (of_real + of_imaginary) / 2, (of_real - of_imaginary) / 2
 
     def transfer(self, signal: Signal, weights: Weights) -> Tensor:
         """Real (slice, phase, read), from 0 to 1: how far the data, not the prior, decide each sample of k-space."""
-        diagonal = coverage(signal, weights, self.envelope)
-        return diagonal / (diagonal + 1 / self.variances)
+        left_open = _inverse(*self._precisions(), coverage(signal, weights, self.envelope))[0]
+        return (1 - as_image(left_open) / self.variances).clamp(min=0)
 
     def offset(self) -> Tensor:
         return self.as_change(self.values - self.mean)
@@ -100,6 +118,18 @@ class SliceImages(Head):
 
     def moved(self, change: Tensor) -> SliceImages:
         return replace(self, values=self.values + as_image(torch.fft.ifft2(change, norm="ortho")) * self.envelope)
+
+
+def _paired(own: Tensor, opposite: Tensor, kspace: Tensor) -> Tensor:
+    """A matrix that joins each sample of k-space to the conjugate of the one opposite, as a nearly real image does."""
+    return torch.addcmul(own * kspace, opposite, mirrored(kspace).conj_physical_())
+
+
+def _inverse(own: Tensor, opposite: Tensor, coverage: Tensor) -> tuple[Tensor, Tensor]:
+    """Of such a matrix with the data's diagonal added."""
+    own = own + as_cut(coverage)
+    determinants = own * mirrored(own) - opposite.square()
+    return mirrored(own) / determinants, -opposite / determinants
 
 
 class Uncut:
