@@ -33,7 +33,7 @@ class Level:
     head_iterations
         For the head alone, whose new detail is still empty. With none, the level goes on with the lines before it.
     least_gain
-        Ends those iterations early, as in `NormalEquations.step`.
+        Ends any iterations early, as in `NormalEquations.step`.
     most_steps, iterations, tolerance
         Joint steps, the iterations of each, and the change of the poses in mm or deg that ends them.
     held
@@ -99,7 +99,7 @@ def _converged(model: Model, level: Level) -> Model:
             model = model.changed(replace(model.poses, slack=slack))
         model = with_fresh_trust(model, level.errors).renewed()
         before, misfit = model, _mean_misfit(model)
-        model = NormalEquations(model, level.errors, free).step(level.iterations(model))
+        model = NormalEquations(model, level.errors, free).step(level.iterations(model), level.least_gain)
         settled = _moved(before, model) < level.tolerance
         if number + 1 == level.most_steps or (settled and misfit < _EXPLAINED):
             break

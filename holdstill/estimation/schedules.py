@@ -13,14 +13,15 @@ from holdstill.model.error import ROUGH, ErrorModel
 from holdstill.model.model import Model
 from holdstill.model.terms.curve import Curve
 from holdstill.model.terms.gains import Gains
-from holdstill.model.terms.poses import extent
-from holdstill.model.terms.sensitivities import COARSE_TERMS
+from holdstill.model.terms.poses import Poses, extent
+from holdstill.model.terms.sensitivities import COARSE_TERMS, Sensitivities
 
 COARSEST_MM = 16.0  # a move of several mm is still less than a pixel
 FEW_COILS = 8  # enough to find the motion of a stack
 _FEWEST_ITERATIONS, _ITERATIONS_PER_MM, _SMALL_MM = 15, 8, 0.5
 _NEARLY_FULL = 1.7  # times the scan's pixel size: five eighths of the matrix, where most of the slow settling is done
 _SETTLED = 0.04  # mm and deg
+_INSIDE_A_TRAIN = 0.05  # mm and deg at the fine level, which is twice that at the last echo
 
 
 def _by_motion(most: int) -> Callable[[Model], int]:
@@ -54,17 +55,19 @@ STACK_START = (
     Level(COARSE_MM, 0, 3, _by_motion(45), 0.04, ErrorModel(0.04), skip=lambda _, moved: moved < _SETTLED),
 )
 # A finer volume would tell nothing of a calm head, whose slices take their fine detail from their own lines.
-CALM_STACK = (Level(MIDDLE_MM, 6, 5, _exactly(10), 0.1),)
-MOVING_STACK = (
-    Level(MIDDLE_MM, 12, 4, _by_motion(25), 0.1, n_coils=FEW_COILS, n_terms=COARSE_TERMS),
-    Level(FINE_MM, 8, 2, _exactly(15), 0.15),
-)
+CALM_STACK = (Level(MIDDLE_MM, 6, 5, _exactly(10), 0.1, held=()),)
+MOVING_STACK = (Level(MIDDLE_MM, 12, 4, _by_motion(25), 0.1, n_coils=FEW_COILS, n_terms=COARSE_TERMS),)
+STACK_POLISH = (Level(FINE_MM, 8, 4, _exactly(15), 0.15, held=()),)
 BEFORE_THE_PERIPHERY = (Level(None, 4),)
+# In fine detail the volume would use through-plane poses to fit the noise.
+_FOLLOWING = Level(None, 6, 3, _exactly(18), 0.1, held=(Poses.name, Sensitivities.name), least_gain=0.001)
 
 
-def final_volume(pixel_mm: float) -> tuple[Level, ...]:
-    """For a scan with pixels of this size."""
+def final_volume(model: Model, pixel_mm: float) -> tuple[Level, ...]:
+    """For a scan with pixels of this size. Where the head moved inside trains, each finer level shows more echoes."""
     nearly_full_mm = _NEARLY_FULL * pixel_mm if _NEARLY_FULL * pixel_mm < FINE_MM else None
+    if model.curve.excursions(model.lines).max() > _INSIDE_A_TRAIN:
+        return replace(_FOLLOWING, pixel_mm=nearly_full_mm), _FOLLOWING
     return (
         Level(nearly_full_mm, 4),
         Level(nearly_full_mm, 20, prepare=with_fresh_trust),

@@ -61,6 +61,9 @@ def estimate_stack(
     calm = not has_periphery and is_calm(model)
     tell("refining the motion", 0.6 if calm else 0.2)
     model = run(schedules.CALM_STACK if calm else schedules.MOVING_STACK, model, lines.only(placed))
+    calm = calm and is_calm(model)  # a tremor shows only now
+    if not calm:
+        model = run(schedules.STACK_POLISH, model, lines.only(placed))
     assert model.poses.curvatures is not None
     curvatures = _LEFT_BY_THE_VOLUME * model.poses.curvatures
 
@@ -73,14 +76,14 @@ def estimate_stack(
         curvatures = curvatures + model.poses.curvatures * placing.usable[..., None, None]
     if not calm:
         tell("solving the head", 0.7 if has_periphery else 0.55)
-        model = run(schedules.final_volume(math.prod(lines.grid.pixel_mm) ** 0.5), model, lines.only(placed))
+        model = run(schedules.final_volume(model, math.prod(lines.grid.pixel_mm) ** 0.5), model, lines.only(placed))
     return StackFit(measurements, model, placed, in_a_stack(model.poses, curvatures), calm)
 
 
 def in_plane(model: Model, images: Tensor) -> Model:
     """The stack's model with these images (slice, phase, read) for its volume, and with the in-plane poses alone."""
     poses = Poses.each_its_own(cast(Volume, model.head).decompose(model.poses.values)[1])
-    return model.changed(SliceImages.showing(images), poses, replace(model.gains, fits_tilt=False))
+    return model.changed(SliceImages.showing(images), poses, replace(model.gains, fits_imbalance=False))
 
 
 def _predicted(model: Model, denoise: Denoise) -> Volume:

@@ -38,7 +38,7 @@ def first_images(measurements: Measurements, pixel_mm: float, trains: Tensor) ->
     lines = measurements.lines.only(trains).at(pixel_mm)
     model = _from_zero_filling(lines) if measurements.reference is None else _unfolded(lines, measurements.reference)
     model = model.changed(*measurements.multipliers.values(), lines=lines)
-    return model.changed(replace(model.gains, fits_tilt=lines.one_sided))
+    return model.changed(replace(model.gains, fits_imbalance=lines.one_sided))
 
 
 def first_volume(
@@ -59,7 +59,7 @@ def first_volume(
     sensitivities = replace(first, values=first.values[..., :n_coils].contiguous(), mean=first.values)
     volume = Volume.empty(lines, layout, outlines, spread)
     model = Model.of(lines, volume, sensitivities, poses, *measurements.multipliers.values(), spread=spread)
-    return model.changed(replace(model.gains, fits_tilt=True))
+    return model.changed(replace(model.gains, fits_imbalance=True))
 
 
 def _at_rest(lines: Lines) -> Poses:

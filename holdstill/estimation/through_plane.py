@@ -22,6 +22,7 @@ POINTS = (7, 7)  # in-plane, at which the cuts' heights are compared
 _CLOSE, _CLOSE_IN_PLANE_MM = 0.07, 0.4  # the first in slice thicknesses; a train this near saw the same fine detail
 _NEARLY_ALL = 0.9  # of the slices, since the end ones have little signal and loose poses
 _CALM_ROTATION = 1 / 3  # of what counts as slight
+_STEADY = 0.01  # mm and deg inside a train, among the few echoes of a coarse level
 _NEIGHBOURS = 2  # slices on either side that tell of a cut
 _ROUGHNESS = 0.01  # the share of the signal's variance that no neighbour shares
 _UNPLACED = 1e6  # that share for a train whose data are not in the volume
@@ -61,6 +62,7 @@ def is_calm(model: Model) -> bool:
     shifts_mm = volume.decompose(model.poses.values)[1][..., :2]
     close = usual_mm(Heights.of(model).distances_mm(centres)) < _CLOSE * volume.prior.layout.thickness_mm
     close &= usual_mm((shifts_mm - picked(shifts_mm, centres)[:, None]).norm(dim=2)) < _CLOSE_IN_PLANE_MM
+    close &= usual_mm(model.curve.excursions(model.lines)) < _STEADY
     return bool(close & is_slight(model.poses.values[..., 5] / _CALM_ROTATION))
 
 

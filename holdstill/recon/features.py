@@ -16,9 +16,9 @@ from holdstill.recon.networks.hybrid import USUAL_NOISE
 from holdstill.recon.surroundings import Surroundings, lay_out
 
 SMOOTH_MM = 4.0  # a Gaussian width, for the phase and the brightness of tissue
-_TILT_ROWS = 0.6  # the share of k-space's rows in which the signal, not the noise, shows the tilt
-# These bring the logarithms of a shot's energy and of the noise, and the tilt, to about unit size.
-_LEAST_SHARE, _ENERGY_SCALE, _MOST_LOG_NOISE, _TILT_SCALE = 1e-4, 0.2, 3.0, 3.0
+_IMBALANCE_ROWS = 0.6  # the share of k-space's rows in which the signal, not the noise, shows the imbalance
+# These bring the logarithms of a shot's energy and of the noise, and the imbalance, to about unit size.
+_LEAST_SHARE, _ENERGY_SCALE, _MOST_LOG_NOISE, _IMBALANCE_SCALE = 1e-4, 0.2, 3.0, 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +62,9 @@ def describe(model: Model, transfer: Tensor, near: Surroundings | None = None) -
 
     # Echo decay makes one side of k-space the stronger, where a real image would have both alike.
     rows = centred(n_rows, lines.device) / (n_rows / 2)
-    by_row = power(to_kspace(image)).sum(2) * rows.square() * (rows.abs() < _TILT_ROWS)
-    tilt = (by_row * rows.sign()).sum(1) / by_row.sum(1).clamp(min=1e-20)
+    by_row = power(to_kspace(image)).sum(2) * rows.square() * (rows.abs() < _IMBALANCE_ROWS)
+    imbalance = (by_row * rows.sign()).sum(1) / by_row.sum(1).clamp(min=1e-20)
     level = (noise.flatten() / USUAL_NOISE).log().clamp(-_MOST_LOG_NOISE, _MOST_LOG_NOISE)
-    sizes = [torch.full_like(tilt, math.log(pixel_mm)) for pixel_mm in lines.grid.pixel_mm]
-    scan = torch.stack([level, *sizes, _TILT_SCALE * tilt], 1)
+    sizes = [torch.full_like(imbalance, math.log(pixel_mm)) for pixel_mm in lines.grid.pixel_mm]
+    scan = torch.stack([level, *sizes, _IMBALANCE_SCALE * imbalance], 1)
     return Features(image, 1 - transfer, shots, scan, factor, noise, lay_out(model, near, factor) if near else None)

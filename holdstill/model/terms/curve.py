@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -36,10 +37,10 @@ _BENDS_S, _LEAST_BEND = (
     0.002,
 )  # a Gaussian correlation time, which admits 8 Hz; and the variance of the last mode
 _QUIET = 0.015  # units: the spread in a train of which nothing is known
-_OF_OTHERS, _OF_ALL_TRAINS = (
-    0.1,
-    0.3,
-)  # the shares of the variance found in a train's other curves, and in the usual train
+_OF_OTHERS = 0.1  # the share of the variance found in a train's other curves
+_N_ROUNDS = 6  # of learning the prior after each step
+_LEAST_SEEN = 0.1  # of the prior's precision: those rounds do not refit what the data tell less of
+_OF_PATTERNS = 2.0  # makes up for the half of the trains that `_patterns` scales down
 _UNABSORBED = 0.3  # the share of the curvature that is left once the head has adapted
 _STIFFNESS = 3.0  # as for the poses: the model's errors are alike from sample to sample
 
@@ -52,15 +53,16 @@ class Curve(Term):
     ----------
     basis
         (slice, line, curve, mode).
-    mean, variances
-        The prior's, in the shape of `values`.
+    variances, patterns
+        The prior's covariance has two parts: a train's own variances, in the shape of `values`; and what the other
+        trains have in common, (slice, shot, curve, mode, curve, mode). A tremor is only two such patterns.
     """
 
     name: ClassVar[str] = "curve"
     shapes_operator: ClassVar[bool] = True
     basis: Tensor
-    mean: Tensor
     variances: Tensor
+    patterns: Tensor
 
     @classmethod
     def of(cls, data: SliceData, device: torch.device) -> Curve:
@@ -77,7 +79,7 @@ class Curve(Term):
         curves += [signs * with_constant] * (len(_QUANTITIES) - _N_SMOOTH)
         basis = np.stack(curves, 1) * np.take(_UNITS, _QUANTITIES)[:, None]
         zeros = torch.zeros(1, data.shots.max() + 1, *basis.shape[1:], device=device)
-        return cls(zeros, zeros.new_tensor(basis[None]), zeros, zeros)
+        return cls(zeros, zeros.new_tensor(basis[None]), zeros, zeros.new_zeros(zeros.shape + zeros.shape[2:]))
 
     def of_lines(self, lines: Lines) -> Tensor:
         """(slice, line, 6): the quantities of `_UNITS`."""
@@ -129,31 +131,68 @@ class Curve(Term):
         )
 
     def block(self, lines: Lines, curvature: Sequence[Tensor]) -> Block:
-        inverses = self._inverses(curvature[0])
-        return Block(self._precisions().mul, lambda forces: (inverses @ forces.flatten(2)[..., None]).view_as(forces))
-
-    def offset(self) -> Tensor:
-        return self.values - self.mean
+        precisions = self._precisions()
+        return Block(partial(_times, precisions.float()), partial(_times, _posterior(curvature[0], precisions).float()))
 
     def informed(self, curvature: Sequence[Tensor]) -> Curve:
-        """The prior takes the size of what was found, over the share of it that the data could tell (MacKay, 1992)."""
-        told = 1 - self._inverses(curvature[0]).diagonal(dim1=2, dim2=3).view_as(self.values) * self._precisions()
-        straight = (torch.arange(told.shape[3], device=told.device) < 2).float()
-        alike = straight[:, None] * straight + (1 - straight[:, None]) * (1 - straight)
-        to_quantities = _to_quantities(told.device)
-        squares, counts = (to_quantities @ to_quantities.T @ each @ alike for each in (self.offset().square(), told))
-        own = squares / (counts + 0.5)
-        others = squares.sum(2, keepdim=True) / (counts.sum(2, keepdim=True) + 0.5)
-        usual = torch.where(counts > 0, own, torch.nan).flatten(0, 1).nanmedian(0).values.nan_to_num()
-        return replace(self, variances=own + _OF_OTHERS * others + _OF_ALL_TRAINS * usual)
+        """The prior is learnt from what was found. Each round refits the linearised data, which costs little."""
+        curve, values, present = self, self.values.double(), curvature[0].flatten(2).any(2)
+        precisions = self._precisions()
+        forces = _times(_UNABSORBED * curvature[0] + precisions, values)
+        forces = _times(
+            _UNABSORBED * curvature[0].double() @ _posterior(curvature[0], _LEAST_SEEN * precisions), forces
+        )
+        for number in range(_N_ROUNDS):
+            precisions = curve._precisions()
+            posterior = _posterior(curvature[0], precisions)
+            values = _times(posterior, forces) if number else values
+            own = (_QUIET**2 + curve.variances) / _STIFFNESS
+            told = own * (precisions - precisions @ posterior @ precisions).diagonal(dim1=2, dim2=3).view_as(own)
+            variances = _own_variances(own * _times(precisions, values), told)
+            curve = replace(curve, variances=variances.float(), patterns=_patterns(values, present).float())
+        # Where the data have told nothing yet, a pattern may go on in any way that is no larger than it is elsewhere.
+        told = 1 - (posterior @ precisions).diagonal(dim1=2, dim2=3).view_as(values)
+        usual = _QUIET**2 + _own_variances(values, told.clamp(0, 1))[present].median(0).values
+        doubt = _STIFFNESS * _posterior(curvature[0], torch.diag(_STIFFNESS / usual.flatten()))
+        return replace(curve, patterns=curve.patterns + doubt.float().view_as(curve.patterns))
 
     def _precisions(self) -> Tensor:
-        return _STIFFNESS / (_QUIET**2 + self.variances)
+        """(slice, shot, parameter, parameter)."""
+        own = torch.diag_embed(_QUIET**2 + self.variances.flatten(2))
+        return _STIFFNESS * positive_inverse(own.double() + self.patterns.flatten(4).flatten(2, 3))
 
-    def _inverses(self, curvatures: Tensor) -> Tensor:
-        return positive_inverse(
-            _UNABSORBED * curvatures.double() + torch.diag_embed(self._precisions().flatten(2))
-        ).float()
+
+def _own_variances(values: Tensor, told: Tensor) -> Tensor:
+    """The size of what was found, over the share of it that the data could tell (MacKay, 1992)."""
+    straight = (torch.arange(told.shape[3], device=told.device) < 2).double()
+    alike = straight[:, None] * straight + (1 - straight[:, None]) * (1 - straight)
+    to_quantities = _to_quantities(told.device).double()
+    squares, counts = (to_quantities @ to_quantities.T @ each @ alike for each in (values.square(), told))
+    others = squares.sum(2, keepdim=True) / (counts.sum(2, keepdim=True) + 0.5)
+    return squares / (counts + 0.5) + _OF_OTHERS * others
+
+
+def _patterns(values: Tensor, present: Tensor) -> Tensor:
+    """For each train, the covariance of the others. None counts for more than the usual train, or one jerk would."""
+    flat, weights = values.flatten(2), present[..., None].double()
+    # What all of a slice's trains share, the image can absorb. So their geometric median is taken out.
+    for _ in range(_N_ROUNDS):
+        flat = flat - (flat * weights).sum(1, keepdim=True) / weights.sum(1, keepdim=True).clamp(min=1e-9)
+        weights = present[..., None] / flat.norm(dim=2, keepdim=True).clamp(min=_QUIET)
+    flat = flat * present[..., None]
+    sizes = flat.norm(dim=2, keepdim=True).clamp(min=1e-9)
+    flat = flat * (torch.where(present[..., None], sizes, torch.nan).nanmedian() / sizes).clamp(max=1)
+    each = flat[..., None] * flat[..., None, :]
+    others = (each.sum((0, 1)) - each) / present.sum().clamp(min=1) * _OF_PATTERNS
+    return others.view(*values.shape, *values.shape[2:])
+
+
+def _posterior(curvatures: Tensor, precisions: Tensor) -> Tensor:
+    return positive_inverse(_UNABSORBED * curvatures + precisions)
+
+
+def _times(matrices: Tensor, values: Tensor) -> Tensor:
+    return (matrices @ values.flatten(2)[..., None]).view_as(values)
 
 
 def _to_quantities(device: torch.device) -> Tensor:

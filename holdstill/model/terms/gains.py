@@ -32,24 +32,24 @@ class _Family(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Gains(LineMultiplier):
-    """`values` are (slice, parameter). The first is the tilt, and the trains' phases follow it.
+    """`values` are (slice, parameter). The first is the imbalance, and the trains' phases follow it.
 
     Attributes
     ----------
-    tilt
+    imbalance
         Real (slice, phase): the first column on every row of k-space. It is the smooth part of the decay that makes one
-        side of k-space the stronger, and shows only against a head that is held to be real, so only with `fits_tilt`.
+        side of k-space the stronger. It shows only against a head that is held to be real, so needs `fits_imbalance`.
     families, least_spreads, most_spreads, decay
         (slice, parameter): the number of each one's `_Family`, and what holds for it.
     """
 
     name: ClassVar[str] = "gains"
-    tilt: Tensor
+    imbalance: Tensor
     families: Tensor
     least_spreads: Tensor
     most_spreads: Tensor
     decay: Tensor
-    fits_tilt: bool = False
+    fits_imbalance: bool = False
 
     @classmethod
     def of(cls, data: SliceData, device: torch.device) -> Gains:
@@ -68,11 +68,11 @@ class Gains(LineMultiplier):
         odd, along_train = echoes[:, None] % 2, echoes[:, None] / (echoes.max() + 1)
         by_row, smooth = np.argsort(offsets), (along_train - jumps @ along_train)[:, 0]
         rows = np.arange(data.grid.matrix[0]) - data.grid.matrix[0] // 2
-        tilt = np.subtract(*(np.interp(side * rows, offsets[by_row], smooth[by_row]) for side in (1, -1))) / 2
+        imbalance = np.subtract(*(np.interp(side * rows, offsets[by_row], smooth[by_row]) for side in (1, -1))) / 2
         # The spreads are shares of the size, or rad. A larger gain lets the image be smaller, which its prior rewards.
         # So the sizes of bands of k-space have tight priors that never widen: weak data would let them run away.
         families = [
-            _Family(tilt[data.rows, None], 1.0, decay=True),
+            _Family(imbalance[data.rows, None], 1.0, decay=True),
             _Family(phases(by_train), 0.003, 0.25),
             _Family(jumps @ by_train, 0.001, 0.03),
             _Family(jumps @ along_train, 0.25, decay=True),
@@ -87,7 +87,7 @@ class Gains(LineMultiplier):
         return cls(
             torch.zeros(1, len(numbers), device=device),
             torch.tensor(basis[None], dtype=torch.complex64, device=device),
-            torch.tensor(tilt[None], dtype=torch.float32, device=device),
+            torch.tensor(imbalance[None], dtype=torch.float32, device=device),
             torch.tensor([numbers], device=device),
             least_spreads,
             most_spreads,
@@ -99,15 +99,15 @@ class Gains(LineMultiplier):
         columns, absent = torch.view_as_real(self.basis_of(lines)).sum(-1), lines.present[..., None] == 0
         spans = columns.masked_fill(absent, -torch.inf).amax(1) - columns.masked_fill(absent, torch.inf).amin(1)
         seen = (spans > _SEEN_JUMP) | self.decay
-        seen[:, 0] = self.fits_tilt
+        seen[:, 0] = self.fits_imbalance
         members = (self.families[:, :, None] == self.families[:, None]) * seen[:, None].float()
         found = 2 * (members @ self.values.square()[..., None])[..., 0] / members.sum(2).clamp(min=1)
         variances = self.least_spreads.square() + found.minimum(self.most_spreads.square())
         return 1 / (seen * variances).clamp(min=1 / _FROZEN)
 
     def row_filter(self) -> Tensor:
-        """Real (slice, phase, 1): gives an image's k-space the tilt that a still scan has."""
-        return torch.exp(self.tilt * self.values[:, :1])[..., None]
+        """Real (slice, phase, 1): gives an image's k-space the imbalance that a still scan has."""
+        return torch.exp(self.imbalance * self.values[:, :1])[..., None]
 
     def only_decay(self) -> Gains:
         """What a still scan's image has too."""
