@@ -29,6 +29,8 @@ from holdstill.pipeline.allocator import keep_freed_memory
 from holdstill.simulation.anatomy import Volume
 from holdstill.simulation.layout import Layout, Schedule
 from holdstill.simulation.motion_file import read_trace
+from holdstill.simulation.phantom import Contrast
+from holdstill.simulation.presets import PRESETS
 from holdstill.simulation.protocol import Protocol
 from holdstill.simulation.spins import Physics
 from holdstill.simulation.stack import simulate_stack
@@ -42,13 +44,14 @@ _POINTS_MM = 65.0 * np.vstack([np.eye(3), -np.eye(3)])
 
 @dataclass(frozen=True)
 class Case:
-    """`motion` is ``nod`` (which a recorded trace replaces), ``jolt``, ``still``, or ``step`` in the axial plane."""
+    """`motion` is a drawn kind, or an axial in-plane ``step``. A recorded trace replaces ``nod``."""
 
     protocol: Protocol = ROUTINE
     layout: Layout = STACK
     motion: str = "nod"
     scale: float = 1.0
     physics: Physics | None = None
+    contrast: Contrast = "flair"
 
 
 CASES = {
@@ -70,6 +73,13 @@ CASES = {
     "4-coils": Case(replace(ROUTINE, n_coils=4)),
     "64-coils": Case(replace(ROUTINE, n_coils=64)),
     "tiny": Case(Protocol(Grid((64, 80), (208.0, 240.0)), 10, 2, 24, 4, "interleaved", 0.002), Layout(6)),
+    **{kind: Case(motion=kind) for kind in ("jerks", "coughs", "shaking", "tremor")},
+    "separate-reference": Case(replace(ROUTINE, reference="separate")),
+    "partial-fourier": Case(replace(ROUTINE, partial_fourier=0.75)),
+    **{
+        f"exam-{name}": Case(each.protocol, each.layout, physics=each.physics, contrast=each.contrast)
+        for name, each in PRESETS.items()
+    },
 }
 
 
@@ -79,7 +89,7 @@ def prepare(case: Case, seed: int, brain: Path | None, motion: Path | None, cach
     digest = hashlib.sha256(repr((case, seed)).encode() + b"".join(path.read_bytes() for path in sources))
     folder = cache / digest.hexdigest()[:16]
     if not (folder / "truth.npz").exists():
-        head, trace = Volume.load(brain) if brain else None, trace_for(case, seed, motion).scaled(case.scale)
+        head, trace = Volume.load(brain) if brain else case.contrast, trace_for(case, seed, motion).scaled(case.scale)
         n_lesions = case.layout.n_slices // 2
         stack = simulate_stack(
             case.protocol, case.layout, head, trace, seed, physics=case.physics, n_lesions=n_lesions, views=True

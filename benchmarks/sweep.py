@@ -33,7 +33,7 @@ class Case:
     motion: Motion = "walk"
     top_of_head: bool = False
     nodding: tuple[int, ...] = ()  # shots that see another plane
-    turning: tuple[int, ...] = ()  # shots whose second half is in another pose
+    rotating: tuple[int, ...] = ()  # shots whose second half is in another pose
 
 
 CASES = {
@@ -53,7 +53,7 @@ CASES = {
     "top-of-head": Case(top_of_head=True),
     "nod-1-of-8": Case(nodding=(5,)),
     "nod-3-of-8": Case(nodding=(4, 5, 6)),
-    "within-shot": Case(turning=(4,)),
+    "within-shot": Case(rotating=(4,)),
 }
 
 
@@ -71,8 +71,8 @@ def run_case(case: Case, volumes: list[Volume], corrector: Corrector, rng: np.ra
     if case.top_of_head:  # the noise is that of the whole scan, so this slice has far less signal
         scanner.scan(phantom_plane(rng), 0 * poses, rng)
     scan = scanner.scan(plane, poses, np.random.default_rng(seed), dict.fromkeys(case.nodding, other))
-    if case.turning:
-        late = np.isin(scan.data.shots, case.turning) & (scan.data.rows > protocol.grid.matrix[0] // 2)
+    if case.rotating:
+        late = np.isin(scan.data.shots, case.rotating) & (scan.data.rows > protocol.grid.matrix[0] // 2)
         scan.data.lines[:, late] = scanner.scan(plane, poses + 3, np.random.default_rng(seed)).data.lines[:, late]
 
     result = corrector.correct(corrector.arc(scan.data))

@@ -68,11 +68,11 @@ def compare(tried: ScanResult, reference: ScanResult) -> list[tuple[str, bool]]:
     pairs = list(zip(tried.slices, reference.slices, strict=True))
     unlike = sum((ours.status, ours.search) != (theirs.status, theirs.search) for ours, theirs in pairs)
     image_gap = max(float(np.linalg.norm(a.image - b.image) / (np.linalg.norm(b.image) or 1)) for a, b in pairs)
-    searched = [(a, b) for a, b in pairs if a.shots and len(a.shots) == len(b.shots)]
-    pose_gap = max((abs(poses_of(a.shots) - poses_of(b.shots)).max() for a, b in searched), default=0)
+    estimated = [(a, b) for a, b in pairs if a.shots and len(a.shots) == len(b.shots)]
+    pose_gap = max((abs(poses_of(a.shots) - poses_of(b.shots)).max() for a, b in estimated), default=0)
     fell_back = sum("the CPU did" in each.reason for each in tried.slices)
     return [
-        (f"slices whose motion was estimated: {len(searched)}", bool(searched)),
+        (f"slices whose motion was estimated: {len(estimated)}", bool(estimated)),
         (f"slices with another status or search: {unlike}", not unlike),
         (f"slices that fell back to the CPU: {fell_back}", not fell_back),
         (

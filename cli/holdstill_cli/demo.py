@@ -39,7 +39,7 @@ def demo(
     n_slices = 3 if settings.method == "paper" else _N_SLICES  # that method takes minutes for a slice
     typer.echo(f"Simulating {n_slices} slices of a head that nods (44 coils, 6 shots, R = 2)")
     stack, number = simulate_nodding(n_slices, seed), n_slices // 2
-    save_simulation(stack.scan, stack.shots[number], output / "raw.h5", stack.motion)
+    save_simulation(stack.scan, stack.shots[number], output / "raw.h5", stack)
     outputs = Outputs(output / "images.h5", output / "report.json", html=output / "report.html")
     result = replay_file(output / "raw.h5", outputs, settings)
 

@@ -1,4 +1,4 @@
-"""What the virtual scanner looks at: planes of a NIfTI volume, or a drawn head."""
+"""What the virtual scanner looks at: a NIfTI image or the phantom, whole or as a plane."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ import nibabel
 import numpy as np
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
-from scipy import ndimage
 
 from holdstill.errors import InputError
+from holdstill.simulation.phantom import LOWEST_MM, REACH_MM, Contrast, Phantom
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +31,14 @@ class Volume:
     ----------
     planes
         Indices of the axial planes that cut well through the head.
+    fluid
+        The part of `voxels` that fluid gives, if that is known.
     """
 
     voxels: np.ndarray
     voxel_mm: tuple[float, float, float]
     planes: np.ndarray
+    fluid: np.ndarray | None = None
 
     @classmethod
     def load(cls, path: Path) -> Volume:
@@ -54,9 +57,8 @@ class Volume:
         if not voxels.any():
             raise InputError(f"{path} holds only zeros")
         voxels /= np.percentile(voxels[voxels > 0.02 * voxels.max()], 99)
-        area = (voxels > 0.12).sum(axis=(0, 1))
         right_mm, anterior_mm, superior_mm = map(float, image.header.get_zooms())
-        return cls(voxels, (right_mm, anterior_mm, superior_mm), np.flatnonzero(area >= 0.5 * area.max()))
+        return cls(voxels, (right_mm, anterior_mm, superior_mm), _wide_planes(voxels))
 
     def plane(self, index: int) -> Plane:
         """The axial plane at this index."""
@@ -67,35 +69,22 @@ def _magnitudes(stored: np.ndarray) -> np.ndarray:
     return np.nan_to_num(abs(np.atleast_3d(stored).astype(np.complex64)), posinf=0)
 
 
-def phantom_plane(rng: np.random.Generator, height: float = 0.0) -> Plane:
-    """A FLAIR-like head with scalp, skull, folded cortex, ventricles and small lesions.
+def _wide_planes(voxels: np.ndarray) -> np.ndarray:
+    area = (voxels > 0.12).sum(axis=(0, 1))
+    return np.flatnonzero(area >= 0.5 * area.max())
 
-    `height` runs from -1 to 1 through the head, which narrows toward both ends.
-    """
+
+def phantom_head(rng: np.random.Generator, voxel_mm: float = 1.0, contrast: Contrast = "flair") -> Volume:
+    """The phantom from its vertex to its neck. In ``flair`` the fluid is dark already, and counts as tissue."""
+    right_mm, front_mm, up_mm = (np.arange(-reach, reach, voxel_mm, dtype=np.float32) for reach in REACH_MM)
+    below_mm = np.arange(up_mm[0] - voxel_mm, LOWEST_MM, -voxel_mm, dtype=np.float32)[::-1]
+    voxels, fluid = Phantom(rng, voxel_mm, contrast).draw([right_mm, front_mm, np.r_[below_mm, up_mm]])
+    return Volume(voxels, (voxel_mm,) * 3, _wide_planes(voxels), None if contrast == "flair" else fluid)
+
+
+def phantom_plane(rng: np.random.Generator, height: float = 0.0, contrast: Contrast = "flair") -> Plane:
+    """An axial plane of the phantom. `height` runs from -1 below the skull's base to 1 at the vertex."""
     pixel_mm, size = 0.6, 384
-    y, x = (np.indices((size, size)) - size // 2) * pixel_mm
-
-    def texture(scale_mm: float) -> np.ndarray:
-        field = ndimage.gaussian_filter(rng.normal(size=(size, size)), scale_mm / pixel_mm)
-        return field / field.std()
-
-    narrowing = np.sqrt(max(1 - height**2, 0.02))
-    half_width_mm, half_length_mm = narrowing * rng.uniform(68, 78), narrowing * rng.uniform(88, 98)
-    inside = np.hypot(y / (half_width_mm * (1 - 0.0008 * x)), x / half_length_mm) < 1 + 0.008 * texture(9)
-    depth_mm = ndimage.distance_transform_edt(inside) * pixel_mm
-    brain = depth_mm > 12.5 + 0.4 * texture(4)
-
-    # Sulci follow the zero crossings of a smooth random field, and fade with depth.
-    sulci = (abs(texture(4.5)) < 0.13 * (1 - (depth_mm / 38) ** 2)) | ((abs(y) < 0.9) & (abs(x) > 30 * narrowing))
-    fluid = sulci | ~brain
-    grey = ndimage.distance_transform_edt(~fluid) * pixel_mm < 2.6
-    grey |= np.hypot((abs(y) - 24) / 7, (x - 4) / 15) < narrowing**4
-    fluid |= np.hypot((abs(y) - 6 - 0.008 * x**2) / 4.2, x / 27) < narrowing**6 * (1 + 0.08 * texture(3))
-
-    pixels = np.select([fluid, grey], [0.08, 0.68], 0.48) * (1 + 0.035 * texture(1.2))
-    for _ in range(4):
-        spot_y, spot_x = rng.uniform(-0.5, 0.5, 2) * (half_width_mm, half_length_mm)
-        pixels[(np.hypot(y - spot_y, x - spot_x) < rng.uniform(1.5, 3.5)) & ~fluid] = 0.9
-    shell = np.interp(depth_mm, [0, 1, 3, 5, 6, 7.5, 8.5, 10, 12], [0, 0.5, 1, 0.7, 0.05, 0.05, 0.3, 0.04, 0.08])
-    pixels = np.where(brain, pixels, shell * (1 + 0.12 * texture(1.5)))
-    return Plane(ndimage.gaussian_filter(pixels, 0.8).astype(np.float32), (pixel_mm, pixel_mm))
+    phantom, axis_mm = Phantom(rng, pixel_mm, contrast), (np.arange(size, dtype=np.float32) - size // 2) * pixel_mm
+    voxels, _ = phantom.draw([axis_mm, axis_mm, np.array([height * phantom.half_mm[2]], np.float32)])
+    return Plane(voxels[:, :, 0], (pixel_mm, pixel_mm))

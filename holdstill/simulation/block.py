@@ -10,12 +10,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import interpolate, ndimage, sparse
+from scipy import ndimage
 
 from holdstill.errors import InputError
 from holdstill.simulation.anatomy import Volume
-from holdstill.simulation.head import add_ball, brain_centre
+from holdstill.simulation.head import brain_centre
 from holdstill.simulation.layout import Layout
+from holdstill.simulation.phantom import add_ball
+from holdstill.simulation.splines import spline_basis, spline_matrix
 
 # From the head's coordinates along the three axes to the signal (stacking, phase, read) that each point gives.
 Excitation = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -31,15 +33,21 @@ class Block:
     axes_mm: list[np.ndarray]
 
     @classmethod
-    def resample(cls, head: Volume, layout: Layout, pixel_mm: np.ndarray, poses: np.ndarray) -> Block:
-        """As much of the head as the slices meet in any of `poses`, with `pixel_mm` (phase, read) in the plane."""
+    def resample(
+        cls, head: Volume, voxels: np.ndarray, layout: Layout, pixel_mm: np.ndarray, poses: np.ndarray
+    ) -> Block:
+        """As much of `voxels`, all or part of the head's, as the slices meet in any of `poses` (..., 4, 4).
+
+        `pixel_mm` is (phase, read).
+        """
         if min(head.voxels.shape) < 4:
             raise InputError(f"a stack needs a 3D head, and this image has the shape {head.voxels.shape}")
         upright = layout.axes(tilted=False) * (-1, -1, 1)  # a `Volume` is (right, anterior, superior)
         order = abs(upright).argmax(1)
-        voxels, centre = head.voxels.transpose(order), brain_centre(head)[order]
+        voxels, centre = voxels.transpose(order), brain_centre(head)[order]
         voxel_mm = np.array(head.voxel_mm)[order] * upright.sum(1)
         tilt = layout.axes() @ layout.axes(tilted=False).T
+        centre += layout.offset_mm * tilt[0] / voxel_mm
 
         corners = np.stack(np.meshgrid(*[(-2, n + 1) for n in voxels.shape]), -1).reshape(-1, 3)
         corners_mm = (corners - centre) * voxel_mm @ tilt.T
@@ -62,8 +70,8 @@ class Block:
         stacking, read = (each.ravel() for each in np.meshgrid(axes_mm[0], axes_mm[2], indexing="ij"))
         places = [(tilt[0, axis] * stacking + tilt[2, axis] * read) / voxel_mm[axis] + centre[axis] for axis in (0, 2)]
         columns = coefficients.transpose(0, 2, 1).reshape(-1, voxels.shape[1])
-        columns = _spline_matrix(places, voxels.shape[::2]) @ columns
-        along_phase = _spline_matrix([axes_mm[1] / voxel_mm[1] + centre[1]], voxels.shape[1:2]).toarray()
+        columns = spline_matrix(places, voxels.shape[::2]) @ columns
+        along_phase = spline_matrix([axes_mm[1] / voxel_mm[1] + centre[1]], voxels.shape[1:2]).toarray()
         return cls(along_phase @ columns.reshape(len(axes_mm[0]), len(axes_mm[2]), -1).transpose(0, 2, 1), axes_mm)
 
     def with_lesions(self, heights: Sequence[float], layout: Layout, rng: np.random.Generator) -> Block:
@@ -78,51 +86,45 @@ class Block:
                 planted.append(centre_mm)
         return Block(voxels, self.axes_mm)
 
-    def cut(self, plane: np.ndarray, thickness_mm: float, excitation: Excitation, slope: float) -> np.ndarray:
+    def cut(
+        self, heights_mm: np.ndarray, cosine: float, thickness_mm: float, excitation: Excitation, slope: float
+    ) -> np.ndarray:
         """Spline coefficients (phase, read), on the head's own grid, of what a slice takes from it.
 
-        `plane` (4,) gives a point's distance from the slice. `excitation` is smooth in the plane, so it is asked only
-        on a grid fine enough for slices that rise by `slope`.
+        The slice lies at `heights_mm` (phase, read) along the head's first axis, and its normal has this `cosine` with
+        that axis. `excitation` is smooth in-plane, so it is asked only on a grid fine enough for slices that rise by
+        `slope`.
         """
         stacking_mm, phase_mm, read_mm = self.axes_mm
-        level_mm = (plane[1] * phase_mm[:, None] + plane[2] * read_mm + plane[3]).astype(np.float32)
-        reach_mm = 1.15 * thickness_mm
-        first, last = np.searchsorted(plane[0] * stacking_mm, [-level_mm.max() - reach_mm, reach_mm - level_mm.min()])
+        reach_mm = 1.15 * thickness_mm / cosine
+        first, last = np.searchsorted(stacking_mm, [heights_mm.min() - reach_mm, heights_mm.max() + reach_mm])
         knots, bases = [], []
         for axis in (phase_mm, read_mm):
             count = 4 + int(np.ptp(axis) * slope / (0.12 * thickness_mm))
             knots.append(np.linspace(axis[0], axis[-1], min(count, max(len(axis), 4))))
             bases.append(spline_basis(knots[-1], axis))
-        weights = excitation(stacking_mm[first:last], *knots) * np.float32(plane[0] / _PLANES_IN_A_SLICE)
-        moments = np.zeros((3, *level_mm.shape), np.float32)
+        weights = excitation(stacking_mm[first:last], *knots) * np.float32(cosine / _PLANES_IN_A_SLICE)
+        moments = np.zeros((3, *heights_mm.shape), np.float32)
         for index, coarse in enumerate(weights, first):
             # A tilted slice meets each plane only in a band.
-            rows, columns = (_span(coarse.max(1 - n), knots[n], self.axes_mm[1 + n]) for n in (0, 1))
+            rows, columns = (_span(abs(coarse).max(1 - n), knots[n], self.axes_mm[1 + n]) for n in (0, 1))
             signal = bases[0][rows] @ coarse @ bases[1][columns].T
             signal *= self.voxels[index, rows, columns]
-            distance_mm = level_mm[rows, columns] + np.float32(plane[0] * stacking_mm[index])
+            distance_mm = np.float32(stacking_mm[index]) - heights_mm[rows, columns]
             for moment in moments:
                 moment[rows, columns] += signal
                 signal *= distance_mm
 
         # The sums ran along the head's axis, and the slice's normal leans from that: a Taylor series corrects them.
+        steps_mm = [float(axis[1] - axis[0]) for axis in self.axes_mm[1:]]
+        rises = np.gradient(heights_mm * np.float32(cosine**2), *steps_mm)
+
         def leaning(image: np.ndarray) -> np.ndarray:
-            along_phase, along_read = np.gradient(image, *(float(axis[1] - axis[0]) for axis in self.axes_mm[1:]))
-            return along_phase * np.float32(plane[1]) + along_read * np.float32(plane[2])
+            along_phase, along_read = np.gradient(image, *steps_mm)
+            return -along_phase * rises[0] - along_read * rises[1]
 
         total = moments[0] + leaning(moments[1] + leaning(moments[2]) / 2)
         return ndimage.spline_filter(total, output=np.float32)
-
-    def view(self, cut: np.ndarray, to_head: np.ndarray, axes_mm: list[np.ndarray]) -> np.ndarray:
-        """A `cut` at the scanner's (phase, read) `axes_mm`; `to_head` (3, 3) takes those points to the head's."""
-        matrix = np.linalg.inv(_from_indices(self.axes_mm[1:])) @ to_head @ _from_indices(axes_mm)
-        shape = tuple(map(len, axes_mm))
-        return ndimage.affine_transform(cut, matrix[:2, :2], matrix[:2, 2], shape, prefilter=False)
-
-
-def spline_basis(knots: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Float32 (place, knot): cubic interpolation as a matrix."""
-    return interpolate.make_interp_spline(knots, np.eye(len(knots)))(places).astype(np.float32)
 
 
 def _span(weights: np.ndarray, knots_mm: np.ndarray, axis_mm: np.ndarray) -> slice:
@@ -132,22 +134,3 @@ def _span(weights: np.ndarray, knots_mm: np.ndarray, axis_mm: np.ndarray) -> sli
         return slice(0)
     first_mm, last_mm = knots_mm[max(used[0] - 1, 0)], knots_mm[min(used[-1] + 1, len(knots_mm) - 1)]
     return slice(np.searchsorted(axis_mm, first_mm), np.searchsorted(axis_mm, last_mm, "right"))
-
-
-def _from_indices(axes_mm: list[np.ndarray]) -> np.ndarray:
-    phase_mm, read_mm = axes_mm
-    return np.array([[phase_mm[1] - phase_mm[0], 0, phase_mm[0]], [0, read_mm[1] - read_mm[0], read_mm[0]], [0, 0, 1]])
-
-
-def _spline_matrix(places: list[np.ndarray], shape: tuple[int, ...]) -> sparse.csr_matrix:
-    """(point, coefficient): the cubic B-spline of an array of this shape, which is zero outside, at `places`."""
-    n_points = len(places[0])
-    weights, indices = np.ones((n_points, 1), np.float32), np.zeros((n_points, 1), int)
-    for place, size in zip(places, shape, strict=True):
-        taps = np.floor(place).astype(int)[:, None] + np.arange(-1, 3)
-        distance = abs(taps - place[:, None])
-        own = ((2 - distance) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6 * ((taps >= 0) & (taps < size))
-        weights = (weights[:, :, None] * own[:, None].astype(np.float32)).reshape(n_points, -1)
-        indices = (indices[:, :, None] * size + taps.clip(0, size - 1)[:, None]).reshape(n_points, -1)
-    starts = np.arange(n_points + 1) * weights.shape[1]
-    return sparse.csr_matrix((weights.ravel(), indices.ravel(), starts), (n_points, int(np.prod(shape))))

@@ -7,15 +7,15 @@ from typing import Literal, get_args
 
 import numpy as np
 
+from holdstill.data import places_in_train
 from holdstill.errors import InputError
 from holdstill.raw.layout import check_limit
-from holdstill.simulation.protocol import Protocol
+from holdstill.simulation.protocol import Protocol, check_choice
 from holdstill.spelling import counted
 
 Orientation = Literal["axial", "sagittal", "coronal"]
 Counter = Literal["space", "time"]
-ECHO_SPACING_S = 0.01
-_PAUSE_S = 0.06  # for excitation and spoiling, between one train and the next
+_PAUSE_S = 0.06  # for excitation and spoiling, between one train and the next; less between short trains
 _USUAL_TR_S = 5.0
 # The directions of stacking, phase and read, as (left, posterior, superior).
 _AXES = {
@@ -32,7 +32,7 @@ class Layout:
     Attributes
     ----------
     tilt_deg
-        A turn of the stack about its phase axis, which takes the read axis toward the direction of stacking.
+        A rotation of the stack about its phase axis, which takes the read axis toward the direction of stacking.
     tr_s
         By default 5 s, or as long as the slices need. The trains of a concatenation are spread evenly over it.
     concatenations
@@ -45,6 +45,10 @@ class Layout:
         Whether the slice counter follows the slices' places or the order in which they are first read.
     centre_mm
         The mean of the slices' positions, as (left, posterior, superior). A real stack is seldom at zero.
+    offset_mm
+        How far the stack lies from the middle of the brain, along the direction of stacking.
+    ti_s
+        The time from a slice-selective inversion to its slice's excitation; None without inversions.
     """
 
     n_slices: int = 20
@@ -58,11 +62,12 @@ class Layout:
     interleaved: bool = True
     counter: Counter = "space"
     centre_mm: tuple[float, float, float] = (2.0, -12.0, 20.0)
+    offset_mm: float = 0.0
+    ti_s: float | None = None
 
     def __post_init__(self) -> None:
         for name, kind in (("orientation", Orientation), ("counter", Counter)):
-            if getattr(self, name) not in get_args(kind):
-                raise InputError(f"unknown {name} {getattr(self, name)!r} (known: {', '.join(get_args(kind))})")
+            check_choice(name, getattr(self, name), get_args(kind))
         check_limit("the number of images", self.n_slices)
         if min(self.n_slices, self.concatenations, self.averages) < 1:
             raise InputError("slices, concatenations and averages must each be at least 1")
@@ -76,6 +81,14 @@ class Layout:
             raise InputError(f"the tilt must be between -90 and 90 deg, not {self.tilt_deg}")
         if self.tr_s is not None and not 0 < self.tr_s <= 60:
             raise InputError(f"TR is in seconds, and must be above 0 and at most 60, not {self.tr_s}")
+        if not abs(self.offset_mm) <= 150:
+            raise InputError(f"the offset must be between -150 and 150 mm, not {self.offset_mm}")
+
+    @property
+    def inversion_mm(self) -> float:
+        """The width of an inverted slab: twice the slice's, if the next slice of the concatenation leaves room."""
+        room_mm = self.concatenations * (self.thickness_mm + self.gap_mm)
+        return float(np.clip(room_mm, 1.2 * self.thickness_mm, 2 * self.thickness_mm))
 
     def axes(self, tilted: bool = True) -> np.ndarray:
         """Rows (stacking, phase, read) of unit vectors in (left, posterior, superior)."""
@@ -100,7 +113,7 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """When each train begins, in seconds from the first.
+    """When each train has its first echo, in seconds from the scan's first.
 
     Attributes
     ----------
@@ -120,13 +133,18 @@ class Schedule:
         """Raises `InputError` if the slices do not fit into the TR."""
         passes, n_shots = layout.passes(), protocol.n_shots * layout.averages
         check_limit("the number of readouts", layout.n_slices * layout.averages * len(protocol.rows()))
-        train_s = ECHO_SPACING_S * max(map(len, protocol.trains()))
-        needed_s = round(len(passes[0]) * (train_s + _PAUSE_S), 6)
+        train_s = protocol.echo_spacing_s * max(map(len, protocol.trains()))
+        needed_s = round(len(passes[0]) * (train_s + min(_PAUSE_S, max(train_s, _PAUSE_S / 2))), 6)
         tr_s = max(_USUAL_TR_S, needed_s) if layout.tr_s is None else layout.tr_s
         if tr_s < needed_s:
             raise InputError(
                 f"{len(passes[0])} slices with trains of {train_s:g} s need a TR of {needed_s:g} s, not {tr_s:g}: "
                 "lengthen it, or use more concatenations or shots"
+            )
+        if layout.ti_s is not None and not 0 < layout.ti_s < tr_s - train_s:
+            raise InputError(
+                f"TI is in seconds, and must be above 0 and below the TR less a train, {tr_s - train_s:g}, "
+                f"not {layout.ti_s:g}"
             )
         concatenation = np.repeat(np.arange(len(passes)), [len(each) for each in passes])
         within = np.concatenate([np.arange(len(each)) / len(each) for each in passes])
@@ -134,3 +152,9 @@ class Schedule:
         starts_s = tr_s * ((concatenation * (n_shots + 1) + within)[:, None] + np.arange(n_shots))
         order = np.argsort(np.concatenate(passes)) if layout.counter == "space" else np.arange(layout.n_slices)
         return cls(starts_s[order], concatenation[order], tr_s, float(starts_s.max() + train_s))
+
+    def echoes_s(self, protocol: Protocol) -> np.ndarray:
+        """(slice, line): when each echo is read."""
+        lengths = np.resize([len(train) for train in protocol.trains()], self.starts_s.shape[1])
+        shots = np.repeat(np.arange(len(lengths)), lengths)
+        return self.starts_s[:, shots] + protocol.echo_spacing_s * places_in_train(shots)

@@ -1,4 +1,4 @@
-"""How a simulated head moves."""
+"""In-plane motion from shot to shot."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from holdstill.errors import InputError
-from holdstill.simulation.protocol import Protocol
+from holdstill.simulation.protocol import Protocol, check_choice
 
 Motion = Literal["still", "step", "walk", "drift"]
 
@@ -18,8 +18,7 @@ def draw_poses(kind: Motion, protocol: Protocol, rng: np.random.Generator, limit
     A ``step`` is one jump between two shots, a ``walk`` a random move before every shot, and a ``drift`` a
     steady slide. No parameter exceeds `limit`, in mm or deg.
     """
-    if kind not in get_args(Motion):
-        raise InputError(f"unknown motion {kind!r} (known: {', '.join(get_args(Motion))})")
+    check_choice("motion", kind, get_args(Motion))
     if not 0 <= limit < np.inf:
         raise InputError(f"the limit of the motion must be finite and not negative, not {limit}")
     n_shots = protocol.n_shots

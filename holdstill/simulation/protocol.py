@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -12,6 +13,14 @@ from holdstill.errors import InputError
 from holdstill.raw.layout import check_limit
 
 Order = Literal["paper", "interleaved", "centric", "sequential", "random"]
+Side = Literal["low", "high"]
+Reference = Literal["embedded", "separate"]
+
+
+def check_choice(name: str, value: object, known: Sequence[str]) -> None:
+    """Raise `InputError` unless the value is one of those known."""
+    if value not in known:
+        raise InputError(f"unknown {name} {value!r} (known: {', '.join(known)})")
 
 
 @dataclass(frozen=True)
@@ -30,6 +39,10 @@ class Protocol:
         Duration of an echo train over T2. In a stack, 0 leaves it to the train's length and a usual T2.
     echo_phase_rad
         Phase between even and odd echoes.
+    partial_fourier, omitted_side
+        The share of k-space's rows that is covered, and the end that is left out.
+    reference
+        Whether the calibration lines are echoes of the image's trains, or a scan of their own before them.
     """
 
     grid: Grid = Grid((256, 256), (260.0, 260.0))  # noqa: RUF009 (a Grid is frozen)
@@ -41,10 +54,20 @@ class Protocol:
     noise_fraction: float = 0.05
     echo_decay: float = 0.0
     echo_phase_rad: float = 0.0
+    echo_spacing_s: float = 0.01
+    partial_fourier: float = 1.0
+    omitted_side: Side = "low"
+    reference: Reference = "embedded"
 
     def __post_init__(self) -> None:
-        if self.order not in get_args(Order):
-            raise InputError(f"unknown order {self.order!r} (known: {', '.join(get_args(Order))})")
+        for name, kind in (("order", Order), ("omitted_side", Side), ("reference", Reference)):
+            check_choice(name.replace("_", " "), getattr(self, name), get_args(kind))
+        if not 0.003 <= self.echo_spacing_s <= 0.05:
+            raise InputError(f"the echo spacing must be between 3 and 50 ms, not {1000 * self.echo_spacing_s:g} ms")
+        if not 0.55 <= self.partial_fourier <= 1:
+            raise InputError(f"partial Fourier must be between 0.55 and 1, not {self.partial_fourier}")
+        if self.reference == "separate" and not self.n_calibration_lines:
+            raise InputError("a separate reference scan needs calibration lines")
         if min(self.n_coils, self.acceleration, self.n_shots) < 1:
             raise InputError("coils, acceleration and shots must each be at least 1")
         if min(self.grid.matrix) < 16 or not all(0 < fov < np.inf for fov in self.grid.fov_mm):
@@ -60,12 +83,22 @@ class Protocol:
         check_limit("the number of channels", self.n_coils)
         check_limit("the number of samples in one image", self.n_coils * int(np.prod(self.grid.matrix)))
 
+    def covered(self) -> np.ndarray:
+        """The rows of k-space that partial Fourier leaves, ascending."""
+        rows = np.arange(self.grid.matrix[0])
+        count = int(np.ceil(self.partial_fourier * len(rows)))
+        return rows[-count:] if self.omitted_side == "low" else rows[:count]
+
+    def calibration_rows(self) -> np.ndarray:
+        """The adjacent rows around the centre, ascending."""
+        rows, first = self.covered(), self.grid.matrix[0] // 2 - self.n_calibration_lines // 2
+        return rows[(rows >= first) & (rows < first + self.n_calibration_lines)]
+
     def rows(self) -> np.ndarray:
-        """The measured rows of k-space, ascending."""
-        offsets = np.arange(self.grid.matrix[0]) - self.grid.matrix[0] // 2
-        first = -(self.n_calibration_lines // 2)
-        calibrating = (offsets >= first) & (offsets < first + self.n_calibration_lines)
-        return np.flatnonzero(calibrating | (offsets % self.acceleration == 0))
+        """The rows that the trains measure, ascending."""
+        rows = self.covered()
+        regular = rows[(rows - self.grid.matrix[0] // 2) % self.acceleration == 0]
+        return np.union1d(regular, self.calibration_rows()) if self.reference == "embedded" else regular
 
     def trains(self) -> list[np.ndarray]:
         """The rows of each shot, in the order of its echoes."""
@@ -90,6 +123,11 @@ class Protocol:
     def centre_shot(self) -> int:
         """The shot that holds the centre of k-space."""
         return next(shot for shot, rows in enumerate(self.trains()) if self.grid.matrix[0] // 2 in rows)
+
+    @property
+    def centre_echo(self) -> int:
+        """The place of the centre of k-space in its train, from 0."""
+        return int(np.argmax(self.trains()[self.centre_shot] == self.grid.matrix[0] // 2))
 
 
 PAPER_SMALL = Protocol(Grid((64, 64), (260.0, 260.0)), 8, 2, 16, 6, "paper", 0.005)  # of method paper's own weights

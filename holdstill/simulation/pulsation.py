@@ -1,4 +1,4 @@
-"""What changes inside a head that lies still: vessels and fluid pulse with the heart, and eyes turn.
+"""What changes inside a head that lies still: vessels and fluid pulse with the heart, and eyes move.
 
 Each adds a signal whose mean over time is zero, so it leaves ghosts along the phase axis and no mark on the truth.
 """
@@ -38,7 +38,7 @@ class _Spot:
     follows_echoes
         Otherwise a train keeps the signal with which it was excited.
     gazes, direction_rad
-        For an eye: how far (slice, shot) it has turned, and which way.
+        For an eye: how far (slice, shot) it has moved, and which way.
     """
 
     kind: Kind

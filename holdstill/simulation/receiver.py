@@ -15,35 +15,45 @@ def fine_matrix(grid: Grid) -> np.ndarray:
     return np.array([fft.next_fast_len(int(_FINENESS * n), real=True) for n in grid.matrix])
 
 
-def fine_axes_mm(grid: Grid, phase_reach_mm: float) -> list[np.ndarray]:
-    """The simulation's pixels: along phase as far as the signal reaches, and along read over the field of view."""
-    (n_phase, n_read), (phase_mm, read_mm) = fine_matrix(grid), grid.fov_mm
-    half = max(int(phase_reach_mm * n_phase / phase_mm), 2)
-    return [np.arange(-half, half) * phase_mm / n_phase, (np.arange(n_read) - n_read // 2) * read_mm / n_read]
+def fine_axes_mm(grid: Grid, phase_reach_mm: float | None = None) -> list[np.ndarray]:
+    """The simulation's pixels over the field of view, or along phase as far as the signal reaches."""
+    fine = fine_matrix(grid)
+    counts = fine[0] if phase_reach_mm is None else 2 * max(int(phase_reach_mm * fine[0] / grid.fov_mm[0]), 2), fine[1]
+    return [(np.arange(count) - count // 2) * fov / n for count, fov, n in zip(counts, grid.fov_mm, fine, strict=True)]
 
 
 class Receiver:
-    """Coil `maps`, complex64 (read, coil, phase) at the pixels `axes_mm` from `fine_axes_mm`."""
+    """Coils with complex `sensitivities` (coil, phase, read) at the pixels `axes_mm` from `fine_axes_mm`."""
 
-    def __init__(self, grid: Grid, axes_mm: list[np.ndarray], maps: np.ndarray) -> None:
-        self._grid, self._phase_mm, self._maps, self._fine = grid, axes_mm[0], maps, fine_matrix(grid)
+    def __init__(self, grid: Grid, axes_mm: list[np.ndarray], sensitivities: np.ndarray) -> None:
+        self._grid, self._axes_mm, self._fine = grid, axes_mm, fine_matrix(grid)
+        self._sensitivities = np.ascontiguousarray(sensitivities.transpose(2, 0, 1), np.complex64)
         self._scale = np.float32(np.sqrt(np.prod(grid.matrix)) / np.prod(self._fine))
 
-    def train(self, images: np.ndarray, shares: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Lines (coil, echo, read). Each echo sees `shares` (part, echo) of complex `images` (part, phase, read)."""
-        cycles = np.outer(self._phase_mm / self._grid.fov_mm[0], rows - self._grid.matrix[0] // 2)
-        parts = np.ascontiguousarray(images.T)
-        seen = (parts.reshape(-1, len(images)) @ shares.astype(np.complex64)).reshape(*parts.shape[:2], -1)
+    def train(
+        self, images: np.ndarray, shares: np.ndarray, rows: np.ndarray, fields: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Lines (coil, echo, read).
+
+        Each echo sees `shares` (part, echo) of complex `images` (part, phase, read), times its own one of the
+        `fields` (echo, phase, read).
+        """
+        cycles = np.outer(rows - self._grid.matrix[0] // 2, self._axes_mm[0] / self._grid.fov_mm[0])
+        seen = shares.T.astype(np.complex64) @ np.ascontiguousarray(images.transpose(2, 0, 1), np.complex64)
         seen *= np.exp(-2j * np.pi * cycles).astype(np.complex64)
-        return self._along_read(self._maps @ seen)
+        if fields is not None:
+            seen *= fields.transpose(2, 0, 1)
+        return self._along_read(self._sensitivities @ seen.transpose(0, 2, 1))
 
     def kspace(self, image: np.ndarray) -> np.ndarray:
         """All rows (coil, phase, read) of one complex image (phase, read)."""
         n_fine, n_rows, length = self._fine[0], self._grid.matrix[0], len(image)
-        folded = np.zeros((*self._maps.shape[:2], n_fine), np.complex64)
+        folded = np.zeros((*self._sensitivities.shape[:2], n_fine), np.complex64)
         for start in range(0, length, n_fine):
             part = slice(start, start + n_fine)
-            folded[..., : length - start] += self._maps[..., part] * np.ascontiguousarray(image.T[:, None, part])
+            folded[..., : length - start] += self._sensitivities[..., part] * np.ascontiguousarray(
+                image.T[:, None, part]
+            )
         offsets = np.arange(n_rows) - n_rows // 2
         rows = fft.fft(folded, overwrite_x=True).take(offsets, -1)
         rows *= np.exp(2j * np.pi * offsets * (length // 2) / n_fine).astype(np.complex64)
@@ -55,6 +65,20 @@ class Receiver:
         offsets = np.arange(n_columns) - n_columns // 2
         centring = np.exp(2j * np.pi * offsets * (n_fine // 2) / n_fine).astype(np.complex64) * self._scale
         return fft.fft(rows.transpose(1, 2, 0)).take(offsets, -1) * centring
+
+
+def on_scan_grid(fields: np.ndarray, axes_mm: list[np.ndarray], grid: Grid) -> np.ndarray:
+    """Smooth `fields` (..., phase, read) from the pixels `axes_mm` to the scan's."""
+    for axis, fine_mm, n, size_mm in zip((-2, -1), axes_mm, grid.matrix, grid.pixel_mm, strict=True):
+        places = np.interp((np.arange(n) - n // 2) * size_mm, fine_mm, np.arange(len(fine_mm)))
+        below, above = (fields.take(each(places).astype(int), axis) for each in (np.floor, np.ceil))
+        fields = below + (above - below) * (places % 1).astype(np.float32).reshape(-1, *[1] * (-1 - axis))
+    return fields
+
+
+def to_image(kspace: np.ndarray) -> np.ndarray:
+    """The complex images (..., phase, read) of centred k-space."""
+    return fft.fftshift(fft.ifft2(fft.ifftshift(kspace, (-2, -1)), norm="ortho"), (-2, -1))
 
 
 def root_sum_of_squares(kspace: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A simulated scan of unrelated planes, which all move alike and within their plane."""
+"""A simulated scan of unrelated planes, which all move alike and in-plane."""
 
 from __future__ import annotations
 
@@ -10,10 +10,12 @@ from holdstill.errors import InputError
 from holdstill.raw.layout import check_limit
 from holdstill.raw.scan import RawScan
 from holdstill.simulation.anatomy import Volume, phantom_plane
+from holdstill.simulation.coils import ReceiveArray
 from holdstill.simulation.motion import Motion, draw_poses
+from holdstill.simulation.phantom import Contrast
 from holdstill.simulation.protocol import Protocol
 from holdstill.simulation.recording import record
-from holdstill.simulation.scanner import ReceiveArray, Scanner
+from holdstill.simulation.scanner import Scanner
 from holdstill.spelling import counted
 
 
@@ -25,6 +27,7 @@ def simulate_scan(
     seed: int,
     image: Path | None = None,
     array: ReceiveArray | None = None,
+    contrast: Contrast = "flair",
 ) -> tuple[RawScan, np.ndarray, np.ndarray]:
     """The scan, the poses (shot, 3) that all its slices share, and the true images (slice, phase, read)."""
     protocol.check_size()
@@ -32,7 +35,7 @@ def simulate_scan(
     rng = np.random.default_rng(seed)
     poses, places = draw_poses(motion, protocol, rng, limit), (np.arange(n_slices) + 0.5) / n_slices
     if image is None:
-        planes = (phantom_plane(rng, 1.1 * place - 0.55) for place in places)
+        planes = (phantom_plane(rng, 1.1 * place - 0.55, contrast) for place in places)
     else:
         volume = Volume.load(image)
         if n_slices > len(volume.planes):
@@ -45,4 +48,4 @@ def simulate_scan(
         scanned = scanner.scan(plane, poses, rng)
         slices.append(scanned.data)
         truths.append(scanned.truth)
-    return record(slices, protocol, rng), poses, np.array(truths)
+    return record(slices, protocol, scanner.noise.scan(rng)), poses, np.array(truths)

@@ -11,8 +11,10 @@ from scipy import interpolate, ndimage, special
 from scipy.spatial.transform import Rotation
 
 from holdstill.errors import InputError
+from holdstill.simulation.fast_motion import FAST_KINDS, FAST_STEP_S
+from holdstill.simulation.protocol import check_choice
 
-Drawn = Literal["still", "nod", "jolt"]
+Drawn = Literal["still", "nod", "jolt", "jerks", "coughs", "shaking", "tremor"]
 _TO_PATIENT = np.array([-1.0, -1.0, 1.0])  # from (right, anterior, superior) to (left, posterior, superior)
 _STEP_S = 0.05
 
@@ -27,7 +29,7 @@ class Trace:
         (sample,), from the scan's first train.
     poses
         (sample, 6): shifts in mm to the right, anterior and superior; then pitch, roll and yaw in deg, which are
-        right-handed turns about those axes through the middle of the stack, made in that order before the shift.
+        right-handed rotations about those axes through the middle of the stack, made in that order before the shift.
     """
 
     times_s: np.ndarray
@@ -61,9 +63,9 @@ def draw_trace(kind: Drawn, duration_s: float, rng: np.random.Generator, limit: 
     """A trace that starts at zero, and in which no parameter exceeds `limit`, in mm or deg.
 
     A ``nod`` is a restless head. A ``jolt`` is one move of 0.2 s, in all six parameters, in the middle of the scan.
+    The other kinds are those of `fast_motion`.
     """
-    if kind not in get_args(Drawn):
-        raise InputError(f"unknown motion {kind!r} (known: {', '.join(get_args(Drawn))})")
+    check_choice("motion", kind, get_args(Drawn))
     if not 0 <= limit < np.inf:
         raise InputError(f"the limit of the motion must be finite and not negative, not {limit}")
     if kind == "still":
@@ -71,9 +73,11 @@ def draw_trace(kind: Drawn, duration_s: float, rng: np.random.Generator, limit: 
     if kind == "jolt":
         start_s = rng.uniform(0.25, 0.75) * duration_s
         return Trace(np.array([start_s, start_s + 0.2]), np.outer([0, 1], rng.uniform(-limit, limit, 6)))
-    times_s = np.arange(0, duration_s + 2 * _STEP_S, _STEP_S)
-    poses = _restless(times_s, rng)
-    return Trace(times_s, poses * min(1.0, limit / abs(poses).max()))
+    step_s, draw = (_STEP_S, _restless) if kind == "nod" else (FAST_STEP_S, FAST_KINDS[kind])
+    times_s = np.arange(0, duration_s + 2 * step_s, step_s)
+    poses = draw(times_s, rng)
+    poses -= poses[0]
+    return Trace(times_s, poses * min(1.0, limit / abs(poses).max().clip(min=1e-12)))
 
 
 def _restless(times_s: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -95,6 +99,6 @@ def _restless(times_s: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         kept = rng.uniform(0.4, 1)
         relaxing = kept + (1 - kept) * np.exp(-np.maximum(since_s, 0) / rng.uniform(1.5, 6))
         poses += size * special.expit(since_s / rng.uniform(0.07, 0.3)) * relaxing
-    # A head turns about the neck and the pillow, so each turn also shifts the brain.
+    # A head rotates about the neck and the pillow, so each rotation also shifts the brain.
     poses[:, :3] += np.cross(np.radians(poses[:, 3:]), [0, rng.uniform(20, 50), rng.uniform(10, 40)])
-    return poses - poses[0]
+    return poses

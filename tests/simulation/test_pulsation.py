@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from holdstill.data import Grid
+from holdstill.simulation.anatomy import phantom_head
 from holdstill.simulation.block import Block
-from holdstill.simulation.head import phantom_head
 from holdstill.simulation.layout import Layout
 from holdstill.simulation.pulsation import Pulsation
 from holdstill.simulation.spins import Physics

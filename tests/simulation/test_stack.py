@@ -13,12 +13,15 @@ from holdstill.raw.assembly import assemble
 from holdstill.raw.layout import flagged
 from holdstill.raw.plan import plan_scan
 from holdstill.settings import Settings
-from holdstill.simulation.anatomy import Volume
+from holdstill.simulation.anatomy import Volume, phantom_head
 from holdstill.simulation.block import Block
-from holdstill.simulation.head import brain_centre, phantom_head
+from holdstill.simulation.body import blended, rigid, to_head
+from holdstill.simulation.head import brain_centre
+from holdstill.simulation.history import Pulses, Timeline
 from holdstill.simulation.layout import Layout
 from holdstill.simulation.protocol import Protocol
-from holdstill.simulation.spins import Physics, Pulses, slice_profile
+from holdstill.simulation.spins import Physics, slice_profile
+from holdstill.simulation.splines import sampled
 from holdstill.simulation.stack import simulate_stack
 from holdstill.simulation.trace import Trace, draw_trace
 from tests.scans import SMALL, simulated, to_image
@@ -88,8 +91,8 @@ def marker_place_mm(layout, trace):
 )
 def test_a_marker_is_where_the_reported_motion_puts_it(changes):
     place_mm, motion = marker_place_mm(Layout(22, 4.0, 0.0, **changes), held(3, -4, 5, 9, -7, 12))
-    turn = Rotation.from_rotvec(motion[0]["rotation_deg"], degrees=True)
-    np.testing.assert_allclose(place_mm, turn.apply(MARKER_RAS_MM * (-1, -1, 1)) + motion[0]["shift_mm"], atol=0.15)
+    rotation = Rotation.from_rotvec(motion[0]["rotation_deg"], degrees=True)
+    np.testing.assert_allclose(place_mm, rotation.apply(MARKER_RAS_MM * (-1, -1, 1)) + motion[0]["shift_mm"], atol=0.15)
 
 
 @pytest.mark.parametrize(
@@ -112,10 +115,12 @@ def test_a_tilted_cut_is_the_integral_along_its_normal():
     volume = marked_head(0.0)
     volume.voxels[...] += ndimage.gaussian_filter(rng.normal(size=volume.voxels.shape), 0.8) * (volume.voxels > 0)
     pose = held(1, 2, -1, 5, 7, -6).at(np.array(0.0))
-    block = Block.resample(volume, layout, np.array([1.0, 1.0]), pose[None])
-    cut = block.cut(pose[0], 4.0, Pulses(pose[:1], np.zeros(1), 4.0), abs(pose[0, 1:3]).max())
+    block = Block.resample(volume, volume.voxels, layout, np.array([1.0, 1.0]), pose[None])
+    heights_mm = blended(-pose[:1, 1:] / pose[0, 0], rigid, *block.axes_mm[1:])
+    pulses = Pulses(Timeline(*np.zeros((4, 0)), 1.3), pose[None, :1], 4.0)
+    cut = block.cut(heights_mm, pose[0, 0], 4.0, pulses, abs(pose[0, 1:3]).max())
     axis_mm, across_mm, back = np.arange(-30.0, 30), np.arange(-5, 5, 0.25), np.linalg.inv(pose)
-    seen = block.view(cut, back[1:, 1:], [axis_mm, axis_mm])
+    seen = sampled(cut, block.axes_mm[1:], blended(to_head(pose, 0.0)[None, 1:3], rigid, axis_mm, axis_mm))
 
     points = np.stack(np.meshgrid(across_mm, axis_mm, axis_mm, indexing="ij"), -1) @ back[:3, :3].T + back[:3, 3]
     places = [(points[..., n] - axis[0]) / (axis[1] - axis[0]) for n, axis in enumerate(block.axes_mm)]
@@ -139,22 +144,34 @@ def test_the_centre_shot_of_each_slice_sees_the_still_head(head):
     assert errors[1] > 0.02
 
 
+IN_TRAIN = ("motion_in_train",)
+NEEDS = {
+    "carried_tissue": IN_TRAIN,
+    "speed_phase": IN_TRAIN,
+    "acceleration_phase": (*IN_TRAIN, "speed_phase"),
+    "fluid": ("echo_decay",),
+}
+
+
 @pytest.mark.parametrize("name", [each.name for each in fields(Physics) if each.name != "noise_scan"])
-def test_each_switch_changes_the_samples(head, name):
-    protocol = replace(SMALL, n_coils=4, grid=Grid((32, 40), (130.0, 200.0)), n_calibration_lines=8)
-    trace = Trace(np.array([0.0, 8.0]), np.outer([0, 1], [4, 0, 6, 3, 0, 0]))
+def test_each_switch_changes_the_samples(name):
+    grid, head = Grid((32, 40), (130.0, 260.0)), phantom_head(np.random.default_rng(0), 4.0, "t2")
+    protocol = replace(SMALL, n_coils=4, grid=grid, n_calibration_lines=8, reference="separate")
+    layout = Layout(2, orientation="sagittal", tr_s=2.0, ti_s=1.0 if name == "missed_inversion" else None)
+    trace = Trace(np.array([0.0, 4.0, 8.0]), np.outer([0, 1, 0], [4, 0, 6, 3, 0, 0]))
     on, off = (
-        simulate_stack(protocol, Layout(3, tr_s=2.0), head, trace, physics=each).scan
-        for each in (Physics.only(name), Physics.only())
+        simulate_stack(protocol, layout, head, trace, physics=Physics.only(*names, *NEEDS.get(name, ()))).scan
+        for names in ([name], [])
     )
-    assert 1e-4 < difference(on, off) < 2
+    assert (1e-5 if name == "acceleration_phase" else 1e-4) < difference(on, off) < 2
 
 
 def test_tissue_that_a_neighbour_excited_has_partly_recovered():
     # The neighbour lies 5 mm away; the head then moves by those 5 mm, and is excited again 1.3 s = T1 later.
     plane, middle = np.array([1.0, 0, 0, -5]), (np.array([5.0]), np.zeros(1), np.zeros(1))
-    assert Pulses(np.array([plane, plane]), np.array([0, 1.3]), 4.0)(*middle) == pytest.approx(1 - 1 / np.e, abs=0.01)
-    assert Pulses(np.array([[1.0, 0, 0, 0], plane]), np.array([0, 1.3]), 4.0)(*middle) == pytest.approx(1, abs=0.01)
+    timeline = Timeline(*np.array([[1.3], [0], [4.6], [0]]), 1.3)
+    assert Pulses(timeline, np.array([[plane, plane]]), 4.0)(*middle) == pytest.approx(1 - 1 / np.e, abs=0.01)
+    assert Pulses(timeline, np.array([[[1.0, 0, 0, 0], plane]]), 4.0)(*middle) == pytest.approx(1, abs=0.01)
 
 
 @pytest.mark.parametrize("counter", ["space", "time"])
@@ -199,7 +216,7 @@ def test_lesions_are_what_planting_adds(head):
 
 
 def test_shots_follow_the_reports_convention(head):
-    # Axial slices read toward anterior and have their phase axis to the right, so a yaw turns phase toward read.
+    # Axial slices read toward anterior and have their phase axis to the right, so a yaw rotates phase toward read.
     trace = Trace(np.array([2.0, 3.0]), np.outer([1, 0], [2, 3, 0, 0, 0, 4]))
     stack = simulate_stack(QUIET, Layout(1), head, trace)
     np.testing.assert_allclose(stack.shots[0], [[3, 2, -4]] + [[0, 0, 0]] * 3, atol=1e-9)
@@ -236,7 +253,7 @@ def test_impossible_layouts_are_refused(changes, cause):
 
 
 def test_impossible_heads_and_motion_are_refused(head):
-    with pytest.raises(InputError, match="turns by 80 deg"):
+    with pytest.raises(InputError, match="rotates by 80 deg"):
         simulate_stack(SMALL, Layout(2), head, held(0, 0, 0, 80, 0, 0))
     with pytest.raises(InputError, match="needs a 3D head"):
         simulate_stack(SMALL, Layout(2), replace(head, voxels=head.voxels[:, :, 30:31]))

@@ -1,4 +1,4 @@
-"""An image and coil maps from measured k-space without motion, as the paper makes them."""
+"""An image and coil sensitivities from measured k-space without motion, as the paper makes them."""
 
 from __future__ import annotations
 

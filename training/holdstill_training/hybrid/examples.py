@@ -21,9 +21,10 @@ from holdstill.model.outline import shading
 from holdstill.model.whitening import virtual_coils
 from holdstill.recon.features import describe
 from holdstill.simulation.anatomy import Plane
+from holdstill.simulation.coils import ReceiveArray
 from holdstill.simulation.motion import Motion, draw_poses
 from holdstill.simulation.protocol import Protocol
-from holdstill.simulation.scanner import ReceiveArray, Scanner
+from holdstill.simulation.scanner import Scanner
 
 _POSE_ERROR = 0.03  # mm and deg, as a peripheral shot's pose is usually found
 

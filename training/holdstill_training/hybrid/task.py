@@ -9,14 +9,13 @@ import torch
 from torch import Tensor
 
 from holdstill.data import Grid
-from holdstill.simulation.anatomy import phantom_plane
-from holdstill.simulation.head import phantom_head
+from holdstill.simulation.anatomy import phantom_head, phantom_plane
 from holdstill.simulation.trace import Trace
 from holdstill_training.hybrid import objective
 from holdstill_training.hybrid.crops import draw_crop
 from holdstill_training.hybrid.examples import make_examples
-from holdstill_training.hybrid.sittings import draw_stack
 from holdstill_training.hybrid.stack_examples import stack_examples
+from holdstill_training.hybrid.stacks import draw_stack
 from holdstill_training.hybrid.strips import draw_strip
 from holdstill_training.hybrid.variety import draw_protocol, vary
 from holdstill_training.recipe import HybridRecipe

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from holdstill.data import Grid
 from holdstill.simulation.anatomy import Plane, Volume
-from holdstill.simulation.head import add_ball
+from holdstill.simulation.phantom import add_ball
 from holdstill.simulation.protocol import Order, Protocol
 
 

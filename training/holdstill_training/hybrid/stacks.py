@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from holdstill.data import Grid
 from holdstill.simulation.anatomy import Volume
-from holdstill.simulation.layout import ECHO_SPACING_S, Layout, Orientation, Schedule
+from holdstill.simulation.layout import Layout, Orientation, Schedule
 from holdstill.simulation.protocol import Protocol
 from holdstill.simulation.spins import Physics
 from holdstill.simulation.stack import SimulatedStack, simulate_stack
@@ -23,7 +23,8 @@ _EFFECT_SHARES = {
     "uneven_echoes": 0.6,
     "echo_decay": 0.8,
     "pulsation": 0.7,
-}  # the rest are always on
+}
+_PHYSICS = Physics(carried_tissue=False, speed_phase=False, fluid=False, neck=False)  # as for the shipped weights
 
 
 def draw_stack(head: Volume, traces: list[Trace], largest_matrix: int, rng: np.random.Generator) -> SimulatedStack:
@@ -44,20 +45,20 @@ def draw_stack(head: Volume, traces: list[Trace], largest_matrix: int, rng: np.r
     along = abs(layout.axes(tilted=False)[0])
     place_mm = rng.normal(size=3) * 4 + along * max(room_mm, 0) * rng.uniform(-1, 0.7)
     trace = Trace(trace.times_s, trace.poses + np.r_[place_mm, rng.normal(size=3) * 4])
-    physics = Physics(**{effect: rng.random() < share for effect, share in _EFFECT_SHARES.items()})
+    physics = replace(_PHYSICS, **{effect: rng.random() < share for effect, share in _EFFECT_SHARES.items()})
     return simulate_stack(protocol, layout, head, trace, int(rng.integers(1 << 31)), physics=physics, kspace=True)
 
 
 def _draw_layout(protocol: Protocol, orientation: Orientation, rng: np.random.Generator) -> Layout:
     n_slices, thickness_mm = int(rng.integers(8, 13)), float(rng.choice([2, 3, 3, 4, 4, 4, 5, 5, 6]))
     gap_mm, concatenations = thickness_mm * rng.choice([0, 0.1, 0.2, 0.25, 0.3, 0.5]), 1 + int(rng.random() < 0.15)
-    shortest_s = n_slices / concatenations * (ECHO_SPACING_S * max(map(len, protocol.trains())) + 0.08) + 0.5
+    shortest_s = n_slices / concatenations * (protocol.echo_spacing_s * max(map(len, protocol.trains())) + 0.08) + 0.5
     tr_s = max(rng.uniform(2.5, 8 if protocol.order == "paper" else 5.5), shortest_s)
     return Layout(n_slices, thickness_mm, float(gap_mm), orientation, rng.normal() * 6, tr_s, concatenations)
 
 
 def _draw_motion(traces: list[Trace], duration_s: float, rng: np.random.Generator) -> Trace:
-    """A recorded or drawn trace, scaled and turned, and now and then with a sudden step in it."""
+    """A recorded or drawn trace, scaled and rotated, and now and then with a sudden step in it."""
     times_s = np.arange(0, duration_s + _STEP_S, _STEP_S)
     if traces and rng.random() < 0.7:
         trace = traces[rng.integers(len(traces))]
@@ -68,8 +69,8 @@ def _draw_motion(traces: list[Trace], duration_s: float, rng: np.random.Generato
         poses = max(windows, key=lambda each: each.std(0).sum())[:: rng.choice([-1, 1])]
     else:
         poses = draw_trace("nod", duration_s, rng).poses_at(times_s)
-    turn = Rotation.from_rotvec(rng.normal(size=3) * rng.choice([0.15, 0.15, 1.5])).as_matrix()
-    poses = ((poses - poses.mean(0)).reshape(-1, 2, 3) @ turn).reshape(-1, 6) * rng.choice([-1, 1])
+    rotation = Rotation.from_rotvec(rng.normal(size=3) * rng.choice([0.15, 0.15, 1.5])).as_matrix()
+    poses = ((poses - poses.mean(0)).reshape(-1, 2, 3) @ rotation).reshape(-1, 6) * rng.choice([-1, 1])
     size = log_uniform(rng, 0.05, 0.5) if rng.random() < 0.15 else log_uniform(rng, 0.5, 3.5)
     poses *= size / np.linalg.norm(poses.std(0)).clip(min=1e-6)
     if rng.random() < 0.2:
