@@ -57,3 +57,10 @@ def speed_phase_rad(path_mm: np.ndarray, protocol: Protocol, thickness_mm: float
     else:
         phases_rad[1::2] = 0  # the first echo, which is odd, has the index 0
     return phases_rad
+
+
+def carried_along(fields: np.ndarray, path_mm: np.ndarray, knots_mm: list[np.ndarray]) -> np.ndarray:
+    """Smooth real `fields` (echo, phase, read) of a path's points, moved from their knots to their echo's place."""
+    phase_mm, read_mm = path_mm[1:, 1] - knots_mm[0][:, None], path_mm[1:, 2] - knots_mm[1]
+    along_phase, along_read = np.gradient(fields, *knots_mm, axis=(1, 2))
+    return fields - along_phase * phase_mm - along_read * read_mm

@@ -10,7 +10,7 @@ from holdstill.simulation.acquisition import Acquisition
 from holdstill.simulation.block import Block
 from holdstill.simulation.body import blended, rigid, to_head
 from holdstill.simulation.history import Pulses, Timeline
-from holdstill.simulation.in_train import key_echoes, slab_survival, speed_phase_rad
+from holdstill.simulation.in_train import carried_along, key_echoes, slab_survival, speed_phase_rad
 from holdstill.simulation.pulsation import Pulsation
 from holdstill.simulation.receiver import Receiver, on_scan_grid, root_sum_of_squares
 from holdstill.simulation.spins import FLUID_T1_S, T1_S, phase_factor, split_tissues
@@ -109,7 +109,7 @@ class SliceSignal:
         keys, shares = key_echoes(path_mm[..., _IN_THE_HEAD, _IN_THE_HEAD])
         images = np.stack([self._images(cuts, chosen, poses[1 + key]) for key in keys], 1)
         shares = scan.amplitudes[: len(images), None, : len(rows)] * shares * scan.echo_gains[: len(rows)]
-        fields = self._echo_fields(path_mm)
+        fields = self._echo_fields(path_mm, knots_mm)
         return self._receiver.train(
             images.reshape(-1, *images.shape[2:]),
             shares.reshape(-1, len(rows)),
@@ -117,12 +117,14 @@ class SliceSignal:
             upsampled(fields, knots_mm, scan.axes_mm) if abs(fields - 1).max() > 1e-4 else None,
         )
 
-    def _echo_fields(self, path_mm: np.ndarray) -> np.ndarray:
+    def _echo_fields(self, path_mm: np.ndarray, knots_mm: list[np.ndarray]) -> np.ndarray:
         """Complex (echo, knot, knot): what the motion multiplies each echo's image by."""
         physics, thickness_mm = self._scan.physics, self._scan.layout.thickness_mm
         phases_rad = speed_phase_rad(path_mm, self._scan.protocol, thickness_mm, exact=physics.acceleration_phase)
-        fields = np.exp(1j * phases_rad * physics.speed_phase)
-        return fields * slab_survival(path_mm, thickness_mm) if physics.carried_tissue else fields
+        fields = np.exp(1j * carried_along(phases_rad, path_mm, knots_mm) * physics.speed_phase)
+        if physics.carried_tissue:
+            fields *= carried_along(slab_survival(path_mm, thickness_mm), path_mm, knots_mm).clip(min=0)
+        return fields
 
     def _history(self, timeline: Timeline, shot: int, excited_s: float, chosen: np.ndarray) -> np.ndarray:
         """The poses (pulse, part, 4, 4) in which the earlier pulses met the head."""

@@ -55,8 +55,8 @@ class Trace:
 
     @cached_property
     def _curve(self) -> interpolate.PchipInterpolator:
-        # Unlike a spline, this does not ring around a sudden move.
-        return interpolate.PchipInterpolator(self.times_s, self.poses)
+        # Unlike a spline, this does not ring around a sudden move. It divides by slopes, which a dying tail overflows.
+        return interpolate.PchipInterpolator(self.times_s, self.poses * (abs(self.poses) > 1e-12))
 
 
 def draw_trace(kind: Drawn, duration_s: float, rng: np.random.Generator, limit: float = 10.0) -> Trace:
