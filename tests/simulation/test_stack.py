@@ -25,6 +25,7 @@ from holdstill.simulation.splines import sampled
 from holdstill.simulation.stack import simulate_stack
 from holdstill.simulation.trace import Trace, draw_trace
 from tests.scans import SMALL, simulated, to_image
+from tests.simulation.rods import lines_of
 
 QUIET = replace(SMALL, n_coils=4, noise_fraction=0.0)
 ONE_SHOT = Protocol(Grid((41, 48), (123.0, 144.0)), 4, 1, 0, 1, "sequential", 0.0)
@@ -42,12 +43,6 @@ def marked_head(marker):
     spot = np.exp(-np.square(points - MARKER_RAS_MM).sum(-1) / (2 * 3.5**2))
     voxels = 0.2 * (np.linalg.norm(points, axis=-1) < 55) + marker * spot
     return Volume(voxels.astype(np.float32), (2.0, 2.0, 3.0), np.arange(41))
-
-
-def lines_of(scan):
-    """Heads and samples (line, coil, read) without the noise scan."""
-    indices = np.flatnonzero(~flagged(scan.heads, "IS_NOISE_MEASUREMENT"))
-    return scan.heads[indices], np.array(scan.samples(indices))
 
 
 def difference(scan, other):
