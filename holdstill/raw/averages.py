@@ -42,7 +42,8 @@ def _between_groups(image: GroupedLines) -> np.ndarray:
     lines, offsets, groups = image
     n_groups = groups.max() + 1
     fitted = np.exp(1j * aligning_phases([image], n_groups, max(3, n_groups + 1)))[groups]
-    rows, firsts = offsets - offsets[0], np.unique(groups, return_index=True)[1]
+    firsts = np.unique(groups, return_index=True)[1]
+    rows = offsets - offsets[firsts[0]]  # so that no ramp changes the first group, from which the drift counts
     ramps = np.exp(2j * np.pi * np.arange(n_groups)[:, None] * rows / (n_groups * np.gcd.reduce(rows)))
     choices = [fitted * ramp for ramp in ramps if np.allclose(ramp, ramp[firsts][groups])]
     choices.sort(key=lambda phasors: -phasors.real.sum())
