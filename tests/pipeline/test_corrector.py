@@ -69,7 +69,7 @@ def test_a_failure_on_the_gpu_falls_back_to_the_cpu_and_says_so(monkeypatch, err
 def test_no_tensor_is_made_on_the_default_device():
     """On a GPU such a tensor would be on the wrong one. Here the default is meta, and the data are on the CPU."""
     corrector = Corrector(Settings(device="cpu"))
-    scanned = scan(Protocol(Grid((128, 96), (220.0, 220.0)), 8, 2, 20, 6, "paper", 0.003), "step")
+    scanned = scan(Protocol(Grid((160, 96), (220.0, 220.0)), 8, 2, 20, 6, "paper", 0.003), "step")
     with torch.device("meta"):
         assert corrector.correct(corrector.arc(scanned.data)).status == "corrected"
 
