@@ -140,6 +140,7 @@ def simulate(
         typer.echo(f"wrote {output} and {save_simulation(scan, poses, output)}")
         return
     changes = {name: typed[name] for name in _OF_THE_LAYOUT if name in typed} | _given(n_slices=slices)
+    changes.setdefault("concatenations", min(start.layout.concatenations, slices or start.layout.n_slices))
     layout = replace(start.layout, **changes)
     physics = _physics(start.physics, switched_on or [], (switched_off or []) + ["echo-decay"] * (echo_decay == 0))
     trace = _trace(motion_file or motion or "nod", Schedule.plan(protocol, layout).duration_s, limit, seed)

@@ -8,7 +8,7 @@ import numpy as np
 
 from holdstill.errors import InputError
 from holdstill.simulation.anatomy import Volume
-from holdstill.simulation.block import Block
+from holdstill.simulation.block import MISSES_THE_HEAD, Block
 from holdstill.simulation.body import Body
 from holdstill.simulation.coils import Helmet
 from holdstill.simulation.head import fluid_of
@@ -78,6 +78,8 @@ class Acquisition:
         fluid = fluid_of(head) if physics.fluid or layout.ti_s else None
         self.healthy = Block.resample(head, head.voxels - (0 if fluid is None else fluid), layout, pixel_mm, met)
         self.fluid = None if fluid is None else Block.resample(head, fluid, layout, pixel_mm, met)
+        if max(block.voxels.max() for block in (self.healthy, self.fluid) if block) < 1e-3 * head.voxels.max():
+            raise InputError(MISSES_THE_HEAD)
         self.tissue = self.healthy.with_lesions(lesion_heights, layout, rng) if lesion_heights else self.healthy
         self.pulsation = Pulsation(self.healthy, self.schedule.starts_s, pulsing_rng) if physics.pulsation else None
         half_mm = [abs(axis).max() for axis in self.healthy.axes_mm]

@@ -21,6 +21,7 @@ from holdstill.simulation.splines import spline_basis, spline_matrix
 
 # From the head's coordinates along the three axes to the signal (stacking, phase, read) that each point gives.
 Excitation = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+MISSES_THE_HEAD = "no slice meets the head: check the stack's offset and the motion"
 _PLANES_IN_A_SLICE = 5
 _MOST_VOXELS = 1 << 29
 
@@ -56,6 +57,8 @@ class Block:
         reach_mm = layout.offsets_mm().max() + 1.5 * layout.thickness_mm + abs(normals[..., 3])
         reach_mm = ((reach_mm + abs(normals[..., 1:3]) @ in_plane_mm) / normals[..., 0]).max()
         low_mm[0], high_mm[0] = max(low_mm[0], -reach_mm), min(high_mm[0], reach_mm)
+        if low_mm[0] >= high_mm[0]:
+            raise InputError(MISSES_THE_HEAD)
         steps_mm = np.array([layout.thickness_mm / _PLANES_IN_A_SLICE, *pixel_mm])
         if np.prod((high_mm - low_mm) / steps_mm) > _MOST_VOXELS:
             raise InputError("the head is too large to simulate with pixels and slices this fine")

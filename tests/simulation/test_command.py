@@ -35,7 +35,13 @@ def test_a_motion_file_moves_the_stack_that_the_options_describe(tmp_path, run):
 
 @pytest.mark.parametrize(
     ("options", "in_3d"),
-    [((), False), (("--motion", "still"), False), (("--motion", "jolt"), True), (("--gap-mm", 0), True)],
+    [
+        ((), False),
+        (("--motion", "still"), False),
+        (("--motion", "jolt"), True),
+        (("--gap-mm", 0), True),
+        (("--preset", "t1", "--slices", 1), True),
+    ],
 )
 def test_only_3d_options_give_3d_motion(tmp_path, run, options, in_3d):
     assert run(*SMALL, "--slices", 2, *options, "-o", tmp_path / "s.h5")[0] == 0
@@ -86,6 +92,8 @@ def test_options_change_a_preset_and_give_the_scan_that_python_gives(tmp_path, r
         (("--partial-fourier", 6), "between 0.55 and 1"),
         (("--reference", "separate", "--calibration-lines", 0), "needs calibration lines"),
         (("--contrast", "pd"), "unknown contrast"),
+        (("--offset-mm", 150, "--slices", 2), "no slice meets the head"),
+        (("--offset-mm", 95, "--slices", 1, "--motion", "still"), "no slice meets the head"),
         (("--offset-mm", "nan"), "the offset must be"),
     ],
 )
