@@ -100,7 +100,7 @@ class SliceData:
     def one_sided(self) -> bool:
         """Whether k-space reaches clearly further on one side, as with partial Fourier or an asymmetric echo."""
         pairs = zip(self.spans, self.grid.matrix, strict=True)
-        return any(abs(first + last - 2 * (size // 2)) > _ONE_SIDED * size for (first, last), size in pairs)
+        return any(abs(first + last - 2 * (size // 2)) > _ONE_SIDED * size + 1 for (first, last), size in pairs)
 
     def of_lines(self, order: np.ndarray) -> SliceData:
         """With what it says of each line in another order. The samples stay behind, as they are whitened by then."""
@@ -118,11 +118,14 @@ class StackLayout:
         Real (slice,), rising: along read x phase, from the middle of the stack.
     times_s
         For each slice, real (shot,): the middle of each train, measured or guessed from the order of arrival.
+    inversion_s
+        The inversion time; None without an inversion.
     """
 
     heights_mm: np.ndarray
     thickness_mm: float
     times_s: tuple[np.ndarray, ...]
+    inversion_s: float | None = None
 
     @property
     def spacing_mm(self) -> float:

@@ -17,7 +17,6 @@ from holdstill.model.maths.fourier import power
 from holdstill.model.maths.solvers import conjugate_gradients
 from holdstill.model.model import Model
 from holdstill.model.term import Weights
-from holdstill.model.terms.head import Head
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +44,9 @@ class NormalEquations:
             by_sample = errors.weights(lines, noise) * lines.by_line(batch.trust) * power(batch.line_multiplier)
             weights = Weights(by_sample, jacobian.signal.laid_in_kspace(by_sample))
             curvatures = [each.curvature(weights) for each in jacobian.derivatives]
-            if self._names == (Head.name,):  # its derivative needs nothing that the curvature has worked out
+            if all(
+                term.has_detail for term in self._terms
+            ):  # their derivatives need nothing that the curvature has worked out
                 return _Batch(batch, by_sample + 0j, curvatures, Jacobian(batch, free) if batch.keeps else None)
             return _Batch(batch, by_sample + 0j, curvatures, jacobian)
 

@@ -31,8 +31,9 @@ class Jacobian:
             given[derivative.slot].append(derivative.forward(change))
 
         profiles = None
-        if cuts := given[Slot.CUT] + [signal.cuts * each for each in given[Slot.IMAGE_MULTIPLIER]]:
-            profiles = torch.bmm(operator.patches(signal.excited(sum(cuts[1:], cuts[0]))), operator.taps)
+        if cuts := given[Slot.CUT] + [signal.tissue * each for each in given[Slot.IMAGE_MULTIPLIER]]:
+            excited = signal.excited(sum(cuts[1:], cuts[0]).to(torch.complex64))
+            profiles = torch.bmm(operator.patches(excited), operator.taps)
         for taps in given[Slot.TAPS]:
             profiles = signal.patches.bmm(taps) if profiles is None else profiles.baddbmm_(signal.patches, taps)
         data = torch.zeros_like(signal.lines.data) if profiles is None else operator.read_out(profiles)
@@ -47,10 +48,11 @@ class Jacobian:
         if self._slots - {Slot.COLUMNS}:
             profiles, multiplier = operator.profiles(data), signal.image_multiplier
             if self._slots & {Slot.CUT, Slot.IMAGE_MULTIPLIER}:
-                images = operator.images_of(profiles, shared=signal.head.ndim == 4 and multiplier is None)
+                shared = signal.head.ndim == 4 and multiplier is None and signal.image_addend is None
+                images = operator.images_of(profiles, shared=shared)
                 back[Slot.CUT] = images if multiplier is None else images * multiplier.conj()
             if Slot.IMAGE_MULTIPLIER in self._slots:
-                back[Slot.IMAGE_MULTIPLIER] = back[Slot.CUT] * signal.cuts.conj()
+                back[Slot.IMAGE_MULTIPLIER] = back[Slot.CUT] * signal.tissue.conj()
             if Slot.TAPS in self._slots:
                 back[Slot.TAPS] = torch.bmm(signal.patches.mT, profiles.conj_physical_()).conj_physical_()
         overlaps = []

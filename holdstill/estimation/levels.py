@@ -8,14 +8,15 @@ from dataclasses import dataclass, replace
 import torch
 
 from holdstill.estimation.gauss_newton import NormalEquations
+from holdstill.estimation.history import with_history
 from holdstill.model.error import FITTED, ErrorModel
 from holdstill.model.lines import Lines
 from holdstill.model.model import Model
 from holdstill.model.outline import outline, shading
 from holdstill.model.terms.curve import Curve
-from holdstill.model.terms.head import Head
 from holdstill.model.terms.poses import extent
 from holdstill.model.terms.sensitivities import FINE_TERMS
+from holdstill.model.terms.spin_history import SpinHistory
 
 _EXPLAINED = 2.0  # a mean misfit below which settled poses end a level, though the residual may still fall
 _FALLING = 0.85  # a step that takes the misfit below this share of what it was is followed by another
@@ -70,7 +71,8 @@ def run(schedule: Sequence[Level], model: Model, lines: Lines) -> Model:
         model = level.prepare(model)
         if level.head_iterations:
             model = on_level(model, lines.at(level.pixel_mm, level.n_coils), level.n_terms)
-            model = NormalEquations(model, level.errors, [Head.name]).step(level.head_iterations, level.least_gain)
+            images = [name for name, term in model.terms.items() if term.has_detail]
+            model = NormalEquations(model, level.errors, images).step(level.head_iterations, level.least_gain)
         before, model = model, _converged(model, level)
         moved = _moved(before, model)
     return model
@@ -83,21 +85,23 @@ def on_level(model: Model, lines: Lines, n_terms: int = FINE_TERMS) -> Model:
         images, grid = batch.signal().centre_images, batch.lines.grid
         return outline(images, shading(batch.sensitivities.squared(grid.matrix), images), grid)
 
-    head = model.head.on_level(lines, torch.cat(model.spread(outlines, model.batches)))
-    return model.changed(head, model.sensitivities.widened(n_terms, lines.n_coils), lines=lines)
+    drawn = torch.cat(model.spread(outlines, model.batches))
+    images = [term.on_level(lines, drawn) for term in model.terms.values() if term.has_detail]
+    return model.changed(*images, model.sensitivities.widened(n_terms, lines.n_coils), lines=lines)
 
 
 def with_fresh_trust(model: Model, errors: ErrorModel = FITTED) -> Model:
     """Trains that fit worse than the others count for less."""
-    return model if errors.annealed else model.trusting(errors.trust(model.lines, model.squares))
+    return model.trusting(errors.trust(model.lines, model.squares))
 
 
 def _converged(model: Model, level: Level) -> Model:
-    free = [name for name in model.terms if name not in level.held]
     for number in range(level.most_steps):
         if (slack := level.slack / 2**number) != model.poses.slack:
             model = model.changed(replace(model.poses, slack=slack))
+        model = model if SpinHistory.name in level.held else with_history(model)
         model = with_fresh_trust(model, level.errors).renewed()
+        free = [name for name in model.terms if name not in level.held]
         before, misfit = model, _mean_misfit(model)
         model = NormalEquations(model, level.errors, free).step(level.iterations(model), level.least_gain)
         settled = _moved(before, model) < level.tolerance

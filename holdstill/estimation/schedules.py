@@ -15,6 +15,7 @@ from holdstill.model.terms.curve import Curve
 from holdstill.model.terms.gains import Gains
 from holdstill.model.terms.poses import Poses, extent
 from holdstill.model.terms.sensitivities import COARSE_TERMS, Sensitivities
+from holdstill.model.terms.spin_history import SpinHistory
 
 COARSEST_MM = 16.0  # a move of several mm is still less than a pixel
 FEW_COILS = 8  # enough to find the motion of a stack
@@ -44,7 +45,16 @@ def _exactly(count: int) -> Callable[[Model], int]:
 
 # While the poses are far off the gains are held, since a train's phase can pass for a shift.
 _ROUGH = Level(
-    COARSE_MM, 10, 8, _by_motion(45), 0.4, ROUGH, (Gains.name, Curve.name), FEW_COILS, COARSE_TERMS, prepare=realigned
+    COARSE_MM,
+    10,
+    8,
+    _by_motion(45),
+    0.4,
+    ROUGH,
+    (Gains.name, Curve.name, SpinHistory.name),
+    FEW_COILS,
+    COARSE_TERMS,
+    prepare=realigned,
 )
 STACK_START = (
     replace(_ROUGH, pixel_mm=COARSEST_MM, slack=0.2, prepare=lambda model: model),

@@ -22,8 +22,10 @@ from holdstill.estimation.through_plane import is_calm
 from holdstill.model.batches import Spread, batch_ranges
 from holdstill.model.maths.cut import as_cut, as_image
 from holdstill.model.model import Model
+from holdstill.model.terms.fluid import Fluid
 from holdstill.model.terms.poses import Poses
 from holdstill.model.terms.slice_images import SliceImages
+from holdstill.model.terms.spin_history import SpinHistory
 from holdstill.model.terms.volume import Volume
 
 _LEFT_BY_THE_VOLUME = 0.1  # the share of what the data tell of a pose that the volume cannot absorb
@@ -83,6 +85,7 @@ def estimate_stack(
 def in_plane(model: Model, images: Tensor) -> Model:
     """The stack's model with these images (slice, phase, read) for its volume, and with the in-plane poses alone."""
     poses = Poses.each_its_own(cast(Volume, model.head).decompose(model.poses.values)[1])
+    model = model.without(SpinHistory.name, Fluid.name)
     return model.changed(SliceImages.showing(images), poses, replace(model.gains, fits_imbalance=False))
 
 

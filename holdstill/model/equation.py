@@ -1,6 +1,6 @@
 """The signal equation, for one batch of slices at one value of all the unknowns. For line l of slice s:
 
-    excited[a] = h[a] * cut( head, pose[a] )
+    excited[a] = h[a] * ( cut( head, pose[a] ) + b[a] )
     y[l]       = g[l] * row_l( F( c[s] * warp( excited[a], pose[a], curve[l] ) ) ) + error[l]
 
 where a is the line's anchor. The terms in `terms/` own the unknowns, and `operator.py` does the second line.
@@ -59,6 +59,8 @@ class Signal:
         As `cut` and `operator` take them.
     image_multiplier
         h: complex, of a shape that spreads to (slice, anchor, phase, read). None stands for 1.
+    image_addend
+        b, in that form too. None stands for 0.
     """
 
     lines: Lines
@@ -68,6 +70,7 @@ class Signal:
     head: Tensor
     sensitivities: Tensor
     image_multiplier: Tensor | None
+    image_addend: Tensor | None
 
     @cached_property
     def operator(self) -> Operator:
@@ -78,8 +81,13 @@ class Signal:
         return self.cut(self.head)
 
     @cached_property
+    def tissue(self) -> Tensor:
+        """What h multiplies."""
+        return self.cuts if self.image_addend is None else self.cuts + self.image_addend
+
+    @cached_property
     def patches(self) -> Tensor:
-        return self.operator.patches(self.excited(self.cuts))
+        return self.operator.patches(self.excited(self.tissue))
 
     @cached_property
     def prediction(self) -> Tensor:

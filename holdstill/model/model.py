@@ -91,6 +91,10 @@ class Model(Batched):
             )
         return other
 
+    def without(self, *names: str) -> Model:
+        """With those terms left out."""
+        return replace(self, terms={name: term for name, term in self.terms.items() if name not in names})
+
     def take(self, slices: Slices) -> Model:
         """Some of the slices, to be worked on by one thread."""
         part = replace(super().take(slices), spread=in_turn)
@@ -152,8 +156,9 @@ class Model(Batched):
             )
 
         multiplier = _combined(torch.mul, [term.image_multiplier(lines, anchors) for term in self.terms.values()])
+        addend = _combined(torch.add, [term.image_addend(lines) for term in self.terms.values()])
         make_operator = partial(self._kept, "operator", operator)
-        return Signal(lines, anchors, cut, make_operator, self.head.pixels, sensitivities, multiplier)
+        return Signal(lines, anchors, cut, make_operator, self.head.pixels, sensitivities, multiplier, addend)
 
     def _kept(self, name: str, make: Callable[[], _Made]) -> _Made:
         made = self._known.get(name) or make()

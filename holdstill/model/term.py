@@ -24,7 +24,7 @@ class Slot(Enum):
     """Where a change of a term's parameters enters the equation, and so what `Derivative.forward` gives.
 
     CUT
-        The change of the cuts: complex (slice, anchor or 1, phase, read), with the centre at index 0.
+        The change of the cuts, or of what is added to them: (slice, anchor or 1, phase, read), centre at index 0.
     IMAGE_MULTIPLIER
         The change of the logarithm of `Term.image_multiplier`, in that form too.
     TAPS
@@ -93,6 +93,7 @@ class Term(Batched, ABC):
 
     name: ClassVar[str]
     shapes_operator: ClassVar[bool] = False  # whether a change of its values calls for a new `Operator`
+    has_detail: ClassVar[bool] = False  # whether it is an image, which each finer level has to solve first
     values: Tensor
 
     @classmethod
@@ -104,6 +105,14 @@ class Term(Batched, ABC):
     def is_needed(cls, data: SliceData) -> bool:
         """A stack leaves out a term that none of its slices needs."""
         return True
+
+    def on_level(self, lines: Lines, outlines: Tensor) -> Self:
+        """The same for lines of another resolution. The head's `outlines` (slice, phase, read) are on the old grid."""
+        return self
+
+    def image_addend(self, lines: Lines) -> Tensor | None:
+        """What it adds to `Signal.image_addend`, if anything."""
+        return None
 
     def image_multiplier(self, lines: Lines, anchors: Tensor) -> Tensor | None:
         """Its factor in `Signal.image_multiplier`, if it has one. It must be smooth: pose steps ignore its slope."""

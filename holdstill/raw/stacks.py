@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from holdstill.data import StackLayout, TrainPose
 from holdstill.errors import InputError
+from holdstill.raw.contrast import inversion_time_ms
 from holdstill.raw.grouping import FAR_APART_MM
 from holdstill.raw.layout import check_limit
 from holdstill.raw.plan import ImageKey, ScanPlan
@@ -82,7 +83,8 @@ def plan_stack(plan: ScanPlan, members: Sequence[int]) -> StackPlan:
     heights_mm = (centres - centres.mean(0)) @ axes[2]
     assumed_mm = next(group.assumed_thickness_mm for group in plan.groups if members[0] in group.members)
     thickness_mm = float(np.clip(assumed_mm or images[0].encoding.thickness_mm, 1, 2 * FAR_APART_MM))
-    layout = StackLayout(heights_mm, thickness_mm, tuple(times))
+    inversion_ms = inversion_time_ms(plan.scan.header)
+    layout = StackLayout(heights_mm, thickness_mm, tuple(times), inversion_ms and inversion_ms / 1000)
     middle = centres.mean(0) - np.mean([image.geometry.centre for image in plan.images], axis=0)
     keys = tuple(image.key for image in images)
     return StackPlan(keys, layout, axes, middle, plan.times_s is not None)

@@ -118,7 +118,8 @@ def _flattened(solved: Model, shown: Tensor, whole: Lines) -> tuple[Model, Tenso
     """The shown cuts as slice images, with all of k-space less what the trains saw differently; and that difference."""
     signal = solved.signal()
     cuts = picked(signal.cuts, picked(signal.anchors, shown))
-    taken_out = signal.encode(signal.cuts - cuts[:, None]) * solved.line_multiplier * solved.lines.measured
+    taken_out = signal.operator(signal.excited(signal.tissue) - cuts[:, None])
+    taken_out *= solved.line_multiplier * solved.lines.measured
     taken_out = padded(with_columns(taken_out, whole.grid.matrix[1]), *whole.data.shape[:2])
 
     energy = torch.fft.fftshift(power(taken_out).mean(2), -1)

@@ -50,6 +50,7 @@ class Head(Term):
     """The tissue. Its prior is Gaussian, with the data's own spectrum, and mostly inside the head's outline."""
 
     name: ClassVar[str] = "head"
+    has_detail: ClassVar[bool] = True
     joins_slices: ClassVar[bool]  # or each slice of a batch is a problem of its own
 
     @property
@@ -64,10 +65,6 @@ class Head(Term):
     @abstractmethod
     def cut(self, grid: Grid, poses: Tensor, reach: Reach) -> Cut:
         """At these poses."""
-
-    @abstractmethod
-    def on_level(self, lines: Lines, outlines: Tensor) -> Self:
-        """The same head for lines of another resolution. `outlines` (slice, phase, read) are on the present grid."""
 
     def renewed(self, lines: Lines, sensitivities: Sensitivities) -> Self:
         """With the prior for the next step."""

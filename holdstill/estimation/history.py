@@ -1,0 +1,33 @@
+"""Keep a stack's spin history in step with its poses. A step takes the history as given, so each renews it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import cast
+
+from holdstill.model.maths.cut import as_cut
+from holdstill.model.model import Model
+from holdstill.model.terms.fluid import Fluid
+from holdstill.model.terms.spin_history import Recoveries, SpinHistory, at_points
+from holdstill.model.terms.volume import Volume
+
+_NEGLIGIBLE = 0.03  # a share of the signal, as a root mean square over the head in the train that has most
+
+
+def with_history(model: Model) -> Model:
+    """The model gains the terms of spin history once the head has moved enough for them to matter."""
+    volume, lines = model.head, model.lines
+    if not isinstance(volume, Volume):
+        return model
+    recoveries = Recoveries.of(model.poses, volume.prior.layout, lines.grid.fov_mm)
+    in_head = at_points(as_cut(volume.outlines.square()))[:, None, None]
+    largest = ((recoveries.shares.square() * in_head).sum((3, 4)) / in_head.sum((3, 4))).max().sqrt()
+    if SpinHistory.name not in model.terms and largest < _NEGLIGIBLE:
+        return model
+    history = cast(SpinHistory, model.terms.get(SpinHistory.name) or SpinHistory.usual(recoveries))
+    fluid = cast(Fluid, model.terms.get(Fluid.name) or Fluid.empty(recoveries.of_fluid, lines, volume.outlines))
+    # New values tell the model that a term has changed.
+    return model.changed(
+        replace(history, values=history.values.clone(), shares=recoveries.shares),
+        replace(fluid, values=fluid.values.clone(), shares=recoveries.of_fluid),
+    )

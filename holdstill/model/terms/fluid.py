@@ -1,0 +1,84 @@
+"""b: fluid recovers slowly, so its spin history is another than the tissue's. In FLAIR it can miss its inversion.
+
+It is then nulled in the head, and no multiplier could give it back. So each slice has an image of its fluid, which only
+those trains see whose history calls for it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from holdstill.model.equation import Signal
+from holdstill.model.lines import Lines
+from holdstill.model.maths.cut import as_cut, as_image
+from holdstill.model.maths.fourier import mirrored, resize
+from holdstill.model.outline import on_matrix
+from holdstill.model.term import Block, Derivative, Slot, Term, Weights
+from holdstill.model.terms.head import coverage
+from holdstill.model.terms.spin_history import at_points, on_pixels
+
+_ENERGY = 1.0  # of the fluid's image, over the head's
+_UNABSORBED = 0.5  # the share of the curvature that is left once the head has adapted
+
+
+@dataclass(frozen=True, eq=False)
+class Fluid(Term):
+    """The image is the real part of `outlines * F^-1(deviations * values)`, for values of unit variance.
+
+    Attributes
+    ----------
+    shares
+        `Recoveries.of_fluid`. Each train is its own anchor.
+    outlines, deviations
+        Real (slice, phase, read), with the centre at index 0 as in `values`.
+    """
+
+    name: ClassVar[str] = "fluid"
+    has_detail: ClassVar[bool] = True
+    shares: Tensor
+    outlines: Tensor
+    deviations: Tensor
+
+    @classmethod
+    def empty(cls, shares: Tensor, lines: Lines, outlines: Tensor) -> Fluid:
+        """`outlines` are centred."""
+        return cls(torch.zeros_like(lines.spectrum) + 0j, shares, outlines, outlines).on_level(lines, outlines)
+
+    def on_level(self, lines: Lines, outlines: Tensor) -> Fluid:
+        outlines = as_cut(on_matrix(outlines, lines.grid.matrix))
+        variances = 2 * _ENERGY * as_cut(lines.spectrum) / outlines.square().mean((1, 2), keepdim=True)
+        return Fluid(as_cut(resize(as_image(self.values), lines.grid.matrix)), self.shares, outlines, variances.sqrt())
+
+    def image_addend(self, lines: Lines) -> Tensor:
+        return self._images(self.values, on_pixels(self.shares, lines.grid.matrix))
+
+    def _images(self, values: Tensor, shares: Tensor) -> Tensor:
+        return shares * (torch.fft.ifft2(values * self.deviations, norm="ortho").real * self.outlines)[:, None]
+
+    def derivative(self, signal: Signal) -> Derivative:
+        lines, shares = signal.lines, on_pixels(self.shares, signal.lines.grid.matrix)
+
+        def curvature(weights: Weights) -> tuple[Tensor]:
+            in_head = at_points(self.outlines.square())[:, None]
+            squares = (self.shares.square() * in_head).sum((2, 3)) / in_head.sum((2, 3))
+            by_sample = weights.by_sample * lines.by_line(squares)
+            return (coverage(signal, Weights(by_sample, signal.laid_in_kspace(by_sample)), as_image(self.outlines)),)
+
+        return Derivative(
+            Slot.CUT,
+            lambda change: self._images(change, shares),
+            lambda images: (
+                torch.fft.fft2((images.real * shares).sum(1) * self.outlines, norm="ortho") * self.deviations
+            ),
+            curvature,
+        )
+
+    def block(self, lines: Lines, curvature: Sequence[Tensor]) -> Block:
+        seen = as_cut(curvature[0])
+        seen = (seen + mirrored(seen)) / 2  # a real image has the same on both sides of k-space
+        return Block(torch.clone, (1 / (1 + _UNABSORBED * self.deviations.square() * seen)).mul)

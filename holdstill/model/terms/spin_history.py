@@ -1,0 +1,142 @@
+"""h: tissue that moves between slices has had too little or too much time to recover.
+
+How much follows from the poses and the timing, but for the tissue's T1 and the widths of the pulses. So it is worked
+out for a few kinds of spins, and the data choose the mixture.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from holdstill.data import StackLayout
+from holdstill.model.equation import Signal
+from holdstill.model.lines import Lines
+from holdstill.model.maths.fourier import power
+from holdstill.model.maths.recovery import Spins, magnetisations
+from holdstill.model.maths.rigid import decompose
+from holdstill.model.term import Block, Derivative, Slot, Term, Weights
+from holdstill.model.terms.poses import Poses
+
+_TISSUE_T1_S, _FLUID_T1_S = 1.0, 4.0
+_WIDTHS = ((1.1, 1.3), (1.5, 2.0))  # narrow and wide pulses, as in `Spins`
+_KINDS = [Spins(t1_s, *widths) for t1_s in (_TISSUE_T1_S, _FLUID_T1_S) for widths in _WIDTHS]
+_USUAL = (0.5, 0.5, 0.0, 0.0)  # the mixture of those kinds before the data
+_SPREAD, _AMONG_SLICES = 0.3, 0.05  # of a share in the mixture: for the stack, and for a slice about that
+_UNABSORBED = 0.3  # the share of the curvature that is left once the head has adapted
+_N_POINTS = 11  # along each side of the field of view
+_LEAST_STEADY = 0.3  # of the full magnetisation: an inversion may leave the tissue none
+
+
+class Recoveries(NamedTuple):
+    """At points (phase, read) that span the field of view.
+
+    Attributes
+    ----------
+    shares
+        (slice, shot, kind, *points): how much more magnetisation each train found than in a head at rest, as a share of
+        the tissue's.
+    of_fluid
+        (slice, shot, *points): the same for fluid, beyond what the tissue's share would give it.
+    """
+
+    shares: Tensor
+    of_fluid: Tensor
+
+    @classmethod
+    def of(cls, poses: Poses, layout: StackLayout, fov_mm: tuple[float, float]) -> Recoveries:
+        assert poses.timeline
+        timeline, values = poses.timeline, poses.values
+        times_s, in_time = timeline.times_s.cpu().numpy(), timeline.in_time(values).cpu().numpy()
+        at_rest_mm = layout.heights_mm[timeline.order.cpu().numpy() // values.shape[1]]
+        phase_mm, read_mm = np.meshgrid(*(np.linspace(-0.5, 0.5, _N_POINTS) * each for each in fov_mm), indexing="ij")
+
+        def heights(delay_s: float) -> np.ndarray:
+            """(train, point), with a last point that never moves."""
+            then = np.stack([np.interp(times_s - delay_s, times_s, each) for each in in_time.T], 1)
+            cuts = decompose(torch.from_numpy(then), torch.from_numpy(at_rest_mm))[0].numpy()
+            heights_mm = cuts @ np.stack([np.ones(read_mm.size), read_mm.ravel(), phase_mm.ravel()])
+            return np.c_[heights_mm, at_rest_mm] / layout.thickness_mm
+
+        inversions = (layout.inversion_s, heights(layout.inversion_s)) if layout.inversion_s else None
+        found = magnetisations(_KINDS, times_s, heights(0), inversions)
+        changes, steady = found[..., :-1] - found[..., -1:], np.median(found[..., -1], 0).reshape(2, -1).mean(1)
+        usual = np.copysign(max(abs(steady[0]), _LEAST_STEADY), steady[0])
+        shares = timeline.by_slice(values.new_tensor(changes / usual), values.shape).unflatten(3, read_mm.shape)
+        tissue, fluid = shares.unflatten(2, (2, -1)).mean(3).unbind(2)
+        return cls(shares, fluid - tissue * float(steady[1] / usual))
+
+
+@dataclass(frozen=True, eq=False)
+class SpinHistory(Term):
+    """`values`, (slice, kind), are the mixture of the `Recoveries.shares` in `shares`. Each train is its own anchor."""
+
+    name: ClassVar[str] = "spin_history"
+    shares: Tensor
+
+    @classmethod
+    def usual(cls, recoveries: Recoveries) -> SpinHistory:
+        shares = recoveries.shares
+        return cls(shares.new_tensor(_USUAL).repeat(len(shares), 1), shares)
+
+    def offset(self) -> Tensor:
+        return self.values - self.values.new_tensor(_USUAL)
+
+    def image_multiplier(self, lines: Lines, anchors: Tensor) -> Tensor:
+        return on_pixels(self._at_points(), lines.grid.matrix) + 0j
+
+    def _at_points(self) -> Tensor:
+        return 1 + torch.einsum("snkpr,sk->snpr", self.shares, self.values)
+
+    def derivative(self, signal: Signal) -> Derivative:
+        lines, matrix = signal.lines, signal.lines.grid.matrix
+        assert signal.image_multiplier is not None
+        inverse = 1 / on_pixels(self._at_points(), matrix).clamp(min=0.1)
+
+        def curvature(weights: Weights) -> tuple[Tensor]:
+            in_head = at_points(power(signal.cuts).mean(1, keepdim=True))
+            energies = lines.by_shot(power(signal.prediction) * weights.by_sample)[..., None, None]
+            weighted = (
+                self.shares * (energies * in_head / in_head.sum((2, 3), keepdim=True).clamp(min=1e-20))[:, :, None]
+            )
+            return (torch.einsum("snkpr,snlpr->skl", weighted, self.shares),)
+
+        return Derivative(
+            Slot.IMAGE_MULTIPLIER,
+            lambda change: on_pixels(torch.einsum("snkpr,sk->snpr", self.shares, change), matrix).mul_(inverse),
+            lambda images: torch.einsum("snkpr,snpr->sk", self.shares, at_points(images.real * inverse)),
+            curvature,
+        )
+
+    def block(self, lines: Lines, curvature: Sequence[Tensor]) -> Block:
+        (n_slices, n_kinds), device = self.values.shape, lines.device
+        covariance = _SPREAD**2 + _AMONG_SLICES**2 * torch.eye(n_slices, device=device)
+        precision = torch.linalg.inv_ex(covariance).inverse.contiguous()
+        whole = torch.kron(precision, torch.eye(n_kinds, device=device)) + _UNABSORBED * torch.block_diag(*curvature[0])
+        inverse = torch.linalg.inv_ex(whole).inverse
+        return Block(precision.matmul, lambda forces: (inverse @ forces.flatten()).view_as(forces))
+
+
+def on_pixels(values: Tensor, matrix: tuple[int, int]) -> Tensor:
+    """From the points of `Recoveries` to real (..., phase, read), with the centre at index 0."""
+    return _interpolation(matrix[0], values.device) @ values @ _interpolation(matrix[1], values.device).T
+
+
+def at_points(images: Tensor) -> Tensor:
+    """The adjoint of `on_pixels`."""
+    return _interpolation(images.shape[-2], images.device).T @ (
+        images @ _interpolation(images.shape[-1], images.device)
+    )
+
+
+@lru_cache(maxsize=32)
+def _interpolation(n_pixels: int, device: torch.device) -> Tensor:
+    """(pixel, point): linear."""
+    places = (torch.fft.fftfreq(n_pixels, device=device)[:, None] + 0.5) * (_N_POINTS - 1)
+    return (1 - (places - torch.arange(_N_POINTS, device=device)).abs()).relu()
