@@ -38,7 +38,7 @@ class Level:
     most_steps, iterations, tolerance
         Joint steps, the iterations of each, and the change of the poses in mm or deg that ends them.
     held
-        The terms that those steps leave alone.
+        The terms that this level leaves alone.
     slack
         `Poses.slack` in the first step. It halves with each.
     prepare
@@ -71,7 +71,7 @@ def run(schedule: Sequence[Level], model: Model, lines: Lines) -> Model:
         model = level.prepare(model)
         if level.head_iterations:
             model = on_level(model, lines.at(level.pixel_mm, level.n_coils), level.n_terms)
-            images = [name for name, term in model.terms.items() if term.has_detail]
+            images = [name for name, term in model.terms.items() if term.has_detail and name not in level.held]
             model = NormalEquations(model, level.errors, images).step(level.head_iterations, level.least_gain)
         before, model = model, _converged(model, level)
         moved = _moved(before, model)

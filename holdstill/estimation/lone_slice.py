@@ -14,7 +14,7 @@ from holdstill.estimation.correlation import coarseness
 from holdstill.estimation.fits import Denoise, SliceFits, held_to_data, least_squares, within_grid
 from holdstill.estimation.levels import on_level, run
 from holdstill.estimation.measurements import FINE_MM, Measurements
-from holdstill.estimation.misfits import STILL, shot_misfits
+from holdstill.estimation.misfits import STILL, largest_motion, shot_misfits
 from holdstill.estimation.periphery import place
 from holdstill.estimation.restarts import Start, marked
 from holdstill.estimation.schedules import SLICE_POLISH, SMALL_KSPACE
@@ -44,7 +44,7 @@ def as_fits(measurements: Measurements, start: Start) -> SliceFits:
 def finish(fits: SliceFits, denoise: Denoise, reject_misfit: float) -> SliceFits:
     """Polish the central shots from the data alone, then place the peripheral ones against the network's prediction."""
     model, central = fits.model, fits.used
-    if model.poses.values.abs().max() >= STILL:
+    if largest_motion(model) >= STILL:
         model = in_reference_pose(run(SLICE_POLISH, model, fits.measurements.lines.only(central)))
     deviations = in_a_lone_slice(model)
     fits = _with_periphery(solved(replace(fits, sure=central & (deviations < SURE_DEVIATION)), model), denoise)

@@ -59,6 +59,11 @@ def unexplained_energies(model: Model) -> Tensor:
     return torch.stack([((each - 1) * band).sum((1, 2, 3)) for each in both], dim=1)
 
 
-def is_still_but_unusual(largest_motion: float, misfits: Sequence[float], reject_misfit: float) -> bool:
+def largest_motion(model: Model) -> float:
+    """In mm or deg, between a lone slice's trains or inside any."""
+    return float(model.poses.values.abs().max().maximum(model.curve.excursions(model.lines).max()))
+
+
+def is_still_but_unusual(largest: float, misfits: Sequence[float], reject_misfit: float) -> bool:
     """Whether the model fails all shots alike without moving any, as it does when the head folds over."""
-    return largest_motion < 2 * STILL and SUSPECT_MISFIT < max(misfits) < min(_ALIKE * min(misfits), 2 * reject_misfit)
+    return largest < 2 * STILL and SUSPECT_MISFIT < max(misfits) < min(_ALIKE * min(misfits), 2 * reject_misfit)

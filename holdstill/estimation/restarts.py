@@ -13,7 +13,7 @@ from holdstill.estimation.correlation import Candidates, back_projections, corre
 from holdstill.estimation.gauss_newton import NormalEquations
 from holdstill.estimation.levels import Level, run
 from holdstill.estimation.measurements import MIDDLE_MM, Measurements
-from holdstill.estimation.misfits import SUSPECT_MISFIT, is_still_but_unusual, shot_misfits
+from holdstill.estimation.misfits import SUSPECT_MISFIT, is_still_but_unusual, largest_motion, shot_misfits
 from holdstill.estimation.schedules import SLICE_RESTART, SLICE_SETTLING, SLICE_START
 from holdstill.estimation.start import first_images
 from holdstill.model.error import COARSE_TOLERANCE, EXACT
@@ -50,8 +50,7 @@ def find_start(measurements: Measurements, reject_misfit: float, poses: Tensor |
     """From rest, or from these `poses` (shot, 3). Peripheral shots are in neither of the result's lists."""
     shots, limit = torch.nonzero(measurements.central[0])[:, 0].tolist(), min(SUSPECT_MISFIT, reject_misfit)
     best = _descend(measurements, shots, SLICE_START, poses)
-    largest = float(best.model.poses.values.abs().max())
-    if is_still_but_unusual(largest, [best.misfits[shot] for shot in shots], reject_misfit):
+    if is_still_but_unusual(largest_motion(best.model), [best.misfits[shot] for shot in shots], reject_misfit):
         return best
     if best.worst > limit:
         best = min(best, _descend(measurements, shots, SLICE_RESTART, poses), key=lambda start: start.worst)

@@ -12,6 +12,7 @@ from holdstill.estimation.measurements import COARSE_MM, FINE_MM, MIDDLE_MM
 from holdstill.model.error import ROUGH, ErrorModel
 from holdstill.model.model import Model
 from holdstill.model.terms.curve import Curve
+from holdstill.model.terms.fluid import Fluid
 from holdstill.model.terms.gains import Gains
 from holdstill.model.terms.poses import Poses, extent
 from holdstill.model.terms.sensitivities import COARSE_TERMS, Sensitivities
@@ -68,9 +69,10 @@ STACK_START = (
 CALM_STACK = (Level(MIDDLE_MM, 6, 5, _exactly(10), 0.1, held=()),)
 MOVING_STACK = (Level(MIDDLE_MM, 12, 4, _by_motion(25), 0.1, n_coils=FEW_COILS, n_terms=COARSE_TERMS),)
 STACK_POLISH = (Level(FINE_MM, 8, 4, _exactly(15), 0.15, held=()),)
-BEFORE_THE_PERIPHERY = (Level(None, 4),)
-# In fine detail the volume would use through-plane poses to fit the noise.
-_FOLLOWING = Level(None, 6, 3, _exactly(18), 0.1, held=(Poses.name, Sensitivities.name), least_gain=0.001)
+# In fine detail the volume would use through-plane poses to fit the noise, and the fluid has too little signal.
+_FINE = Level(None, held=(Poses.name, Sensitivities.name, SpinHistory.name, Fluid.name))
+_FOLLOWING = replace(_FINE, head_iterations=6, most_steps=3, iterations=_exactly(18), tolerance=0.1, least_gain=0.001)
+BEFORE_THE_PERIPHERY = (replace(_FINE, head_iterations=4),)
 
 
 def final_volume(model: Model, pixel_mm: float) -> tuple[Level, ...]:
@@ -79,9 +81,9 @@ def final_volume(model: Model, pixel_mm: float) -> tuple[Level, ...]:
     if model.curve.excursions(model.lines).max() > _INSIDE_A_TRAIN:
         return replace(_FOLLOWING, pixel_mm=nearly_full_mm), _FOLLOWING
     return (
-        Level(nearly_full_mm, 4),
-        Level(nearly_full_mm, 20, prepare=with_fresh_trust),
-        Level(None, 24, least_gain=0.004),
+        replace(_FINE, pixel_mm=nearly_full_mm, head_iterations=4),
+        replace(_FINE, pixel_mm=nearly_full_mm, head_iterations=20, prepare=with_fresh_trust),
+        replace(_FINE, head_iterations=24, least_gain=0.004),
     )
 
 

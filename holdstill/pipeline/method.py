@@ -22,6 +22,7 @@ from holdstill.estimation.restarts import find_start
 from holdstill.estimation.stack import estimate_stack
 from holdstill.estimation.through_plane import typical_shots
 from holdstill.model.batches import Spread, in_turn
+from holdstill.model.maths.rigid import moved_in_plane
 from holdstill.model.whitening import VirtualCoils, virtual_coils
 from holdstill.pipeline.progress import Tell, Tracker
 from holdstill.quality.record import records
@@ -103,7 +104,7 @@ def correct_stack(
         return results
 
     results = [result for batch in spread(finish, poses.batches) for result in batch]
-    motion = stack.model.poses.values.double().cpu().numpy()
+    motion = moved_in_plane(stack.model.poses.values, stack.model.curve.at_middles()).double().cpu().numpy()
     return [
         replace(
             result, motion=plan.in_patient(number, own[: len(result.shots)], [shot.reliable for shot in result.shots])

@@ -29,6 +29,8 @@ class Record:
         Of the lines, those of the outliers.
     separate_bands
         Whether the central poses each own a band of k-space. One seam alone cannot confirm any motion.
+    excursion
+        The largest of `Curve.excursions`.
     distance_mm, reach_mm
         As in `ThroughPlane`; zero for a lone slice.
     """
@@ -46,6 +48,7 @@ class Record:
     centre_shot: int
     lost_share: float
     separate_bands: bool
+    excursion: float
     distance_mm: float
     reach_mm: float
 
@@ -65,6 +68,7 @@ def records(fits: SliceFits) -> list[Record]:
     by_line = torch.stack([lines.offsets, picked(poses.anchors, lines.shots), middle], 1).cpu().numpy()
     n_shots, centres = torch.stack([lines.trains.sum(1), lines.centre_shots]).tolist()
     lost_shares = ((lines.by_shot(lines.present) * fits.outliers).sum(1) / lines.present.sum(1)).tolist()
+    excursions = fits.model.curve.excursions(fits.model.lines).amax(1).tolist()
     distances_mm = through.distances_mm.tolist() if through else [0.0] * len(own)
     return [
         Record(
@@ -75,6 +79,7 @@ def records(fits: SliceFits) -> list[Record]:
             centre_shot=centres[n],
             lost_share=lost_shares[n],
             separate_bands=_has_separate_bands(*by_line[n][:2, by_line[n, 2] > 0]),
+            excursion=excursions[n],
             distance_mm=distances_mm[n],
             reach_mm=through.reach_mm if through else 0.0,
         )

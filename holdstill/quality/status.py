@@ -69,7 +69,7 @@ def judge_as_published(shots: tuple[Shot, ...], fraction: float, settings: Setti
 
 def _decide(record: Record, error: RemainingError, fraction: float, settings: Settings) -> tuple[Status, str, bool]:
     """The status, its reason, and whether the ARC image is the one to read. The first rule that applies wins."""
-    largest = max(float(abs(record.poses).max()), record.distance_mm)  # in mm or deg
+    largest = max(float(abs(record.poses).max()), record.excursion, record.distance_mm)  # in mm or deg
     if is_still_but_unusual(
         largest, [record.misfits[shot] for shot in record.used + record.outliers], settings.reject_misfit
     ):

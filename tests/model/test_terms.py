@@ -1,15 +1,19 @@
 """One battery for every term. A term in `MULTIPLIERS` joins it by itself."""
 
 from dataclasses import dataclass, replace
+from itertools import product
 
 import pytest
 import torch
 
 from holdstill.estimation.gauss_newton import NormalEquations
+from holdstill.estimation.history import with_history
 from holdstill.estimation.jacobian import Jacobian
 from holdstill.model.error import EXACT, FITTED
 from holdstill.model.model import MULTIPLIERS
 from holdstill.model.term import Block, Derivative, Slot, Term, Weights
+from holdstill.model.terms.fluid import Fluid
+from holdstill.model.terms.spin_history import SpinHistory
 from tests.model.heads import small_model
 
 
@@ -39,7 +43,8 @@ class Ramp(Term):
 
 
 NAMES = ["head", "poses", "sensitivities", *(kind.name for kind in MULTIPLIERS), Ramp.name]
-pytestmark = [pytest.mark.parametrize("name", NAMES), pytest.mark.parametrize("head", ["volume", "slice images"])]
+OF_A_STACK = [("volume", kind.name) for kind in (SpinHistory, Fluid)]
+pytestmark = pytest.mark.parametrize(("head", "name"), [*product(["volume", "slice images"], NAMES), *OF_A_STACK])
 
 
 @pytest.fixture(autouse=True)
@@ -50,6 +55,8 @@ def every_line_moves(monkeypatch):
 @pytest.fixture(params=["plain", "with a ramp"])
 def model(request, head, name):
     model = small_model(head)
+    if (head, name) in OF_A_STACK:
+        model = with_history(model)
     if request.param == "with a ramp" or name == Ramp.name:
         model = model.changed(Ramp(0.3 * torch.randn(3, model.poses.n_anchors)))
     return model.renewed()

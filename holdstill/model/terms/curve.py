@@ -41,6 +41,7 @@ _OF_OTHERS = 0.1  # the share of the variance found in a train's other curves
 _N_ROUNDS = 6  # of learning the prior after each step
 _LEAST_SEEN = 0.1  # of the prior's precision: those rounds do not refit what the data tell less of
 _OF_PATTERNS = 2.0  # makes up for the half of the trains that `_patterns` scales down
+_DAMPING = 30.0  # per unit^2: a step is linear only while it moves the finest detail by less than a pixel
 _UNABSORBED = 0.3  # the share of the curvature that is left once the head has adapted
 _STIFFNESS = 3.0  # as for the poses: the model's errors are alike from sample to sample
 
@@ -53,6 +54,8 @@ class Curve(Term):
     ----------
     basis
         (slice, line, curve, mode).
+    middles
+        (slice, shot, mode): the same for a move, at the middle of each train.
     variances, patterns
         The prior's covariance has two parts: a train's own variances, in the shape of `values`; and what the other
         trains have in common, (slice, shot, curve, mode, curve, mode). A tremor is only two such patterns.
@@ -61,8 +64,10 @@ class Curve(Term):
     name: ClassVar[str] = "curve"
     shapes_operator: ClassVar[bool] = True
     basis: Tensor
+    middles: Tensor
     variances: Tensor
     patterns: Tensor
+    trust: Tensor | None = None
 
     @classmethod
     def of(cls, data: SliceData, device: torch.device) -> Curve:
@@ -72,19 +77,26 @@ class Curve(Term):
         variances, bends = np.linalg.eigh(np.exp(-0.5 * ((times_s[:, None] - times_s) / _BENDS_S) ** 2))
         kept = variances > _LEAST_BEND * len(times_s)
         modes = np.c_[np.ones_like(times_s), times_s / _STRAIGHT_S, (bends * variances.clip(0) ** 0.5)[:, kept]]
-        own = modes[data.echoes[np.unique(data.shots, return_index=True)[1]]][data.shots]
-        modes = modes[data.echoes] - own
+        own = modes[data.echoes[np.unique(data.shots, return_index=True)[1]]]
+        middle_echoes = np.bincount(data.shots, data.echoes) / np.bincount(data.shots)
+        middles = np.stack([np.interp(middle_echoes, np.arange(len(mode)), mode) for mode in modes.T], 1) - own
+        modes = modes[data.echoes] - own[data.shots]
         with_constant, signs = modes + np.eye(modes.shape[1])[0], 1 - 2 * (data.echoes[:, None] % 2)
         curves = [modes] * _N_MOVES + [with_constant] * (_N_SMOOTH - _N_MOVES)
         curves += [signs * with_constant] * (len(_QUANTITIES) - _N_SMOOTH)
         basis = np.stack(curves, 1) * np.take(_UNITS, _QUANTITIES)[:, None]
         zeros = torch.zeros(1, data.shots.max() + 1, *basis.shape[1:], device=device)
-        return cls(zeros, zeros.new_tensor(basis[None]), zeros, zeros.new_zeros(zeros.shape + zeros.shape[2:]))
+        bases = zeros.new_tensor(basis[None]), zeros.new_tensor(middles[None])
+        return cls(zeros, *bases, zeros, zeros.new_zeros(zeros.shape + zeros.shape[2:]))
 
     def of_lines(self, lines: Lines) -> Tensor:
         """(slice, line, 6): the quantities of `_UNITS`."""
         curves = (picked(self.values, lines.shots) * self.basis[:, : lines.data.shape[1]]).sum(3)
         return curves @ _to_quantities(lines.device)
+
+    def at_middles(self) -> Tensor:
+        """(slice, shot, 3): the in-plane move from each train's own pose to that at its middle."""
+        return (self.values[:, :, :_N_MOVES] * self.middles[:, :, None]).sum(3)
 
     def excursions(self, lines: Lines) -> Tensor:
         """(slice, shot): the root mean square over a train's lines of the largest of their moves, in mm or deg."""
@@ -132,7 +144,12 @@ class Curve(Term):
 
     def block(self, lines: Lines, curvature: Sequence[Tensor]) -> Block:
         precisions = self._precisions()
-        return Block(partial(_times, precisions.float()), partial(_times, _posterior(curvature[0], precisions).float()))
+        damped = _posterior(curvature[0], precisions + _DAMPING * torch.eye(precisions.shape[2], device=lines.device))
+        damping = torch.full_like(self.values, _DAMPING)
+        return Block(partial(_times, precisions.float()), partial(_times, damped.float()), damping)
+
+    def trusting(self, trust: Tensor) -> Curve:
+        return replace(self, trust=trust)
 
     def informed(self, curvature: Sequence[Tensor]) -> Curve:
         """The prior is learnt from what was found. Each round refits the linearised data, which costs little."""
@@ -146,7 +163,7 @@ class Curve(Term):
             precisions = curve._precisions()
             posterior = _posterior(curvature[0], precisions)
             values = _times(posterior, forces) if number else values
-            own = (_QUIET**2 + curve.variances) / _STIFFNESS
+            own = curve._own() / _STIFFNESS
             told = own * (precisions - precisions @ posterior @ precisions).diagonal(dim1=2, dim2=3).view_as(own)
             variances = _own_variances(own * _times(precisions, values), told)
             curve = replace(curve, variances=variances.float(), patterns=_patterns(values, present).float())
@@ -156,9 +173,12 @@ class Curve(Term):
         doubt = _STIFFNESS * _posterior(curvature[0], torch.diag(_STIFFNESS / usual.flatten()))
         return replace(curve, patterns=curve.patterns + doubt.float().view_as(curve.patterns))
 
+    def _own(self) -> Tensor:
+        return self.variances + _QUIET**2 / (1 if self.trust is None else self.trust[..., None, None])
+
     def _precisions(self) -> Tensor:
         """(slice, shot, parameter, parameter)."""
-        own = torch.diag_embed(_QUIET**2 + self.variances.flatten(2))
+        own = torch.diag_embed(self._own().flatten(2))
         return _STIFFNESS * positive_inverse(own.double() + self.patterns.flatten(4).flatten(2, 3))
 
 

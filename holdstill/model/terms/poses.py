@@ -82,6 +82,7 @@ class Poses(Term):
     slack: float = 0.0
     held: Tensor | None = None
     curvatures: Tensor | None = None
+    trust: Tensor | None = None
 
     @classmethod
     def each_its_own(cls, values: Tensor, timeline: Timeline | None = None) -> Poses:
@@ -99,6 +100,9 @@ class Poses(Term):
 
     def moved(self, change: Tensor) -> Poses:
         return replace(self, values=self.values + picked(change, self.anchors))
+
+    def trusting(self, trust: Tensor) -> Poses:
+        return replace(self, trust=trust)
 
     def informed(self, curvature: Sequence[Tensor]) -> Poses:
         return replace(self, curvatures=curvature[0])
@@ -148,7 +152,10 @@ class Poses(Term):
         pace = torch.stack([weight * near[first : first + len(steps)] for first, weight in enumerate(_PACE)]).sum(0)
         found = _OF_PACE * pace.square() + _OF_STEP * steps.square()
         found = found.lerp(found.mean(1, keepdim=True), _OF_OTHER_AXES)
-        return _WALK**2 * self.timeline.times_s.diff()[:, None] + found + self.slack**2 + _SOME_STEP
+        usual = _WALK**2 * self.timeline.times_s.diff()[:, None] + self.slack**2 + _SOME_STEP
+        if self.trust is not None:
+            usual = usual / self.timeline.in_time(self.trust).unfold(0, 2, 1).amin(1, keepdim=True)
+        return usual + found
 
 
 def extent(poses: Tensor) -> Tensor:
