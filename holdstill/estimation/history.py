@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 from holdstill.model.maths.cut import as_cut
@@ -19,13 +20,15 @@ def with_history(model: Model) -> Model:
     volume, lines = model.head, model.lines
     if not isinstance(volume, Volume):
         return model
-    recoveries = Recoveries.of(model.poses, volume.prior.layout, lines.grid.fov_mm)
+    layout = volume.prior.layout
+    recoveries = Recoveries.of(model.poses, layout, lines.grid.fov_mm)
     in_head = at_points(as_cut(volume.outlines.square()))[:, None, None]
     largest = ((recoveries.shares.square() * in_head).sum((3, 4)) / in_head.sum((3, 4))).max().sqrt()
     if SpinHistory.name not in model.terms and largest < _NEGLIGIBLE:
         return model
     history = cast(SpinHistory, model.terms.get(SpinHistory.name) or SpinHistory.usual(recoveries))
-    fluid = cast(Fluid, model.terms.get(Fluid.name) or Fluid.empty(recoveries.of_fluid, lines, volume.outlines))
+    empty = partial(Fluid.empty, recoveries.of_fluid, lines, volume.outlines, nulled=bool(layout.inversion_s))
+    fluid = cast(Fluid, model.terms.get(Fluid.name) or empty())
     # New values tell the model that a term has changed.
     return model.changed(
         replace(history, values=history.values.clone(), shares=recoveries.shares),

@@ -23,7 +23,7 @@ FEW_COILS = 8  # enough to find the motion of a stack
 _FEWEST_ITERATIONS, _ITERATIONS_PER_MM, _SMALL_MM = 15, 8, 0.5
 _NEARLY_FULL = 1.7  # times the scan's pixel size: five eighths of the matrix, where most of the slow settling is done
 _SETTLED = 0.04  # mm and deg
-_INSIDE_A_TRAIN = 0.05  # mm and deg at the fine level, which is twice that at the last echo
+_INSIDE_A_TRAIN = 0.08  # mm and deg at the fine level, which is twice that at the last echo
 
 
 def _by_motion(most: int) -> Callable[[Model], int]:

@@ -40,7 +40,7 @@ def test_a_calm_stack_is_denoised_whole_if_it_is_noisy_and_else_not_at_all(monke
     assert ([each.search for each in result.slices], contexts) == (["stack"] * 3, [None] * n_denoised)
 
 
-@pytest.mark.parametrize(("gain", "used", "most_ratio"), [(0.1, True, 1.0), (-0.6, False, 0.62)])
+@pytest.mark.parametrize(("gain", "used", "most_ratio"), [(0.25, True, 1.0), (-0.6, False, 0.62)])
 def test_a_shot_of_a_calm_slice_is_kept_if_slightly_off_and_else_filled_in(gain, used, most_ratio):
     """One train saw some columns darker, as it would after the eyes had turned."""
     arguments = AXIAL, (0.0,) * 6, Protocol(Grid((96, 96), (208.0, 208.0)), 12, 2, 16, 6, "interleaved", 0.001)

@@ -169,7 +169,8 @@ class Curve(Term):
             curve = replace(curve, variances=variances.float(), patterns=_patterns(values, present).float())
         # Where the data have told nothing yet, a pattern may go on in any way that is no larger than it is elsewhere.
         told = 1 - (posterior @ precisions).diagonal(dim1=2, dim2=3).view_as(values)
-        usual = _QUIET**2 + _own_variances(values, told.clamp(0, 1))[present].median(0).values
+        found = torch.where(present[..., None, None], _own_variances(values, told.clamp(0, 1)), torch.nan)
+        usual = _QUIET**2 + found.flatten(0, 1).nanmedian(0).values
         doubt = _STIFFNESS * _posterior(curvature[0], torch.diag(_STIFFNESS / usual.flatten()))
         return replace(curve, patterns=curve.patterns + doubt.float().view_as(curve.patterns))
 

@@ -7,7 +7,7 @@ those trains see whose history calls for it.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -22,7 +22,8 @@ from holdstill.model.term import Block, Derivative, Slot, Term, Weights
 from holdstill.model.terms.head import coverage
 from holdstill.model.terms.spin_history import at_points, on_pixels
 
-_ENERGY = 1.0  # of the fluid's image, over the head's
+# The energy of the fluid's image over the head's. Unless it is nulled, the head has it, and h does for most of it.
+_NULLED_ENERGY, _ENERGY = 1.0, 0.15
 _UNABSORBED = 0.5  # the share of the curvature that is left once the head has adapted
 
 
@@ -36,6 +37,8 @@ class Fluid(Term):
         `Recoveries.of_fluid`. Each train is its own anchor.
     outlines, deviations
         Real (slice, phase, read), with the centre at index 0 as in `values`.
+    nulled
+        Whether the sequence has an inversion.
     """
 
     name: ClassVar[str] = "fluid"
@@ -43,16 +46,19 @@ class Fluid(Term):
     shares: Tensor
     outlines: Tensor
     deviations: Tensor
+    nulled: bool
 
     @classmethod
-    def empty(cls, shares: Tensor, lines: Lines, outlines: Tensor) -> Fluid:
+    def empty(cls, shares: Tensor, lines: Lines, outlines: Tensor, *, nulled: bool) -> Fluid:
         """`outlines` are centred."""
-        return cls(torch.zeros_like(lines.spectrum) + 0j, shares, outlines, outlines).on_level(lines, outlines)
+        return cls(torch.zeros_like(lines.spectrum) + 0j, shares, outlines, outlines, nulled).on_level(lines, outlines)
 
     def on_level(self, lines: Lines, outlines: Tensor) -> Fluid:
         outlines = as_cut(on_matrix(outlines, lines.grid.matrix))
-        variances = 2 * _ENERGY * as_cut(lines.spectrum) / outlines.square().mean((1, 2), keepdim=True)
-        return Fluid(as_cut(resize(as_image(self.values), lines.grid.matrix)), self.shares, outlines, variances.sqrt())
+        energy = _NULLED_ENERGY if self.nulled else _ENERGY
+        variances = 2 * energy * as_cut(lines.spectrum) / outlines.square().mean((1, 2), keepdim=True)
+        values = as_cut(resize(as_image(self.values), lines.grid.matrix))
+        return replace(self, values=values, outlines=outlines, deviations=variances.sqrt())
 
     def image_addend(self, lines: Lines) -> Tensor:
         return self._images(self.values, on_pixels(self.shares, lines.grid.matrix))

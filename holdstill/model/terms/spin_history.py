@@ -53,13 +53,14 @@ class Recoveries(NamedTuple):
     def of(cls, poses: Poses, layout: StackLayout, fov_mm: tuple[float, float]) -> Recoveries:
         assert poses.timeline
         timeline, values = poses.timeline, poses.values
-        times_s, in_time = timeline.times_s.cpu().numpy(), timeline.in_time(values).cpu().numpy()
-        at_rest_mm = layout.heights_mm[timeline.order.cpu().numpy() // values.shape[1]]
+        known = torch.column_stack([timeline.times_s, timeline.order // values.shape[1], timeline.in_time(values)])
+        times_s, slices, *parameters = known.cpu().numpy().T
+        at_rest_mm = layout.heights_mm[slices.astype(int)]
         phase_mm, read_mm = np.meshgrid(*(np.linspace(-0.5, 0.5, _N_POINTS) * each for each in fov_mm), indexing="ij")
 
         def heights(delay_s: float) -> np.ndarray:
             """(train, point), with a last point that never moves."""
-            then = np.stack([np.interp(times_s - delay_s, times_s, each) for each in in_time.T], 1)
+            then = np.stack([np.interp(times_s - delay_s, times_s, each) for each in parameters], 1)
             cuts = decompose(torch.from_numpy(then), torch.from_numpy(at_rest_mm))[0].numpy()
             heights_mm = cuts @ np.stack([np.ones(read_mm.size), read_mm.ravel(), phase_mm.ravel()])
             return np.c_[heights_mm, at_rest_mm] / layout.thickness_mm
