@@ -41,6 +41,8 @@ class Level:
         The terms that this level leaves alone.
     slack
         `Poses.slack` in the first step. It halves with each.
+    robust
+        Whether trains that fit worse than the others count for less.
     prepare
         Changes the model beforehand.
     skip
@@ -58,6 +60,7 @@ class Level:
     n_terms: int = FINE_TERMS
     least_gain: float | None = None
     slack: float = 0.0
+    robust: bool = True
     prepare: Callable[[Model], Model] = lambda model: model
     skip: Callable[[Model, float], bool] = lambda *_: False
 
@@ -100,7 +103,7 @@ def _converged(model: Model, level: Level) -> Model:
         if (slack := level.slack / 2**number) != model.poses.slack:
             model = model.changed(replace(model.poses, slack=slack))
         model = model if SpinHistory.name in level.held else with_history(model)
-        model = with_fresh_trust(model, level.errors).renewed()
+        model = (with_fresh_trust(model, level.errors) if level.robust else model).renewed()
         free = [name for name in model.terms if name not in level.held]
         before, misfit = model, _mean_misfit(model)
         model = NormalEquations(model, level.errors, free).step(level.iterations(model), level.least_gain)

@@ -44,7 +44,8 @@ def _exactly(count: int) -> Callable[[Model], int]:
 
 # The columns are pixel_mm, head_iterations, most_steps, iterations and tolerance.
 
-# While the poses are far off the gains are held, since a train's phase can pass for a shift.
+# While the poses are far off the gains are held, since a train's phase can pass for a shift. The first level
+# trusts all trains: before the sensitivities are fitted, the bright centre of k-space would pass for an outlier.
 _ROUGH = Level(
     COARSE_MM,
     10,
@@ -58,7 +59,7 @@ _ROUGH = Level(
     prepare=realigned,
 )
 STACK_START = (
-    replace(_ROUGH, pixel_mm=COARSEST_MM, slack=0.2, prepare=lambda model: model),
+    replace(_ROUGH, pixel_mm=COARSEST_MM, slack=0.2, robust=False, prepare=lambda model: model),
     _ROUGH,
     *[replace(_ROUGH, skip=lambda model, _: are_aligned(model))] * 2,
     Level(COARSE_MM, 0, 3, _by_motion(45), 0.15, ErrorModel(0.15)),
@@ -68,7 +69,7 @@ STACK_START = (
 # A finer volume would tell nothing of a calm head, whose slices take their fine detail from their own lines.
 CALM_STACK = (Level(MIDDLE_MM, 6, 5, _exactly(10), 0.1, held=()),)
 MOVING_STACK = (Level(MIDDLE_MM, 12, 4, _by_motion(25), 0.1, n_coils=FEW_COILS, n_terms=COARSE_TERMS),)
-STACK_POLISH = (Level(FINE_MM, 8, 4, _exactly(15), 0.15, held=()),)
+STACK_POLISH = (Level(FINE_MM, 8, 3, _exactly(15), 0.15, held=()),)
 # In fine detail the volume would use through-plane poses to fit the noise, and the fluid has too little signal.
 _FINE = Level(None, held=(Poses.name, Sensitivities.name, SpinHistory.name, Fluid.name))
 _FOLLOWING = replace(_FINE, head_iterations=6, most_steps=3, iterations=_exactly(18), tolerance=0.1, least_gain=0.001)
@@ -87,9 +88,8 @@ def final_volume(model: Model, pixel_mm: float) -> tuple[Level, ...]:
     )
 
 
-_FAR_OFF = Level(
-    COARSE_MM, 6, 20, _exactly(15), 0.15, ROUGH, (Gains.name, Curve.name), n_terms=COARSE_TERMS, prepare=after_a_level
-)
+_FAR_OFF = Level(COARSE_MM, 6, 20, _exactly(15), 0.15, ROUGH, (Gains.name, Curve.name), n_terms=COARSE_TERMS)
+_FAR_OFF = replace(_FAR_OFF, robust=False, prepare=after_a_level)
 SLICE_START = (replace(_FAR_OFF, head_iterations=0),)
 SLICE_RESTART = (
     replace(_FAR_OFF, pixel_mm=COARSEST_MM, head_iterations=0),

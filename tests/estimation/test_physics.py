@@ -7,7 +7,7 @@ import pytest
 
 from holdstill import Settings
 from holdstill.api import correct_plan
-from holdstill.data import SliceData
+from holdstill.data import Grid, SliceData
 from holdstill.model.terms.curve import Curve
 from holdstill.raw.plan import plan_scan
 from holdstill.simulation.presets import PRESETS
@@ -78,3 +78,9 @@ def test_partial_fourier_is_filled_by_the_phase_constraint(monkeypatch, rotation
     )
     assert filled.status == ("corrected" if rotation_deg else "still")
     assert with_it < 0.92 * without
+
+
+def test_a_still_head_that_folds_over_is_not_taken_to_move():
+    stack = t2(5, grid=Grid((56, 92), (135.0, 230.0)), n_shots=6, n_coils=8).simulate("still", seed=1)
+    result = corrected(stack)
+    assert errors(result, stack).mean() < 1.2 * errors(result, stack, "arc_image").mean()
