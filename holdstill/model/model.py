@@ -103,7 +103,7 @@ class Model(Batched):
 
     def trusting(self, trust: Tensor) -> Model:
         """With another trust, which leaves all that has been worked out as it is."""
-        other = self.changed(*(term.trusting(trust) for term in self.terms.values()), trust=trust)
+        other = self.changed(replace(self.poses, trust=trust), trust=trust)
         if "_batches" in vars(self):
             vars(other)["_batches"] = [
                 each.trusting(trust[own]) for each, own in zip(self._batches, self.ranges, strict=True)

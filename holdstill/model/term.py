@@ -142,10 +142,6 @@ class Term(Batched, ABC):
         """After a step."""
         return replace(self, values=self.values + change)
 
-    def trusting(self, trust: Tensor) -> Self:
-        """A train that is trusted less, (slice, shot), needs a prior as much wider, or it could never come to fit."""
-        return self
-
     def informed(self, curvature: Sequence[Tensor]) -> Self:
         """With whatever it keeps of that step's `Derivative.curvature`."""
         return self

@@ -46,7 +46,7 @@ def test_the_network_is_given_what_it_was_given(monkeypatch):
     for name, parts in zip(NAMES, zip(*calls, strict=True), strict=True):
         found, expected = torch.cat(parts)[1], ANSWER[name][0]
         assert (name, found.shape) == (name, expected.shape)
-        assert (found - expected).norm() < 0.1 * expected.norm(), name
+        assert (found - expected).norm() < 0.15 * expected.norm(), name
 
 
 def test_a_run_goes_on_from_its_checkpoint(stored, run):

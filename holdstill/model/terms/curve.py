@@ -67,7 +67,6 @@ class Curve(Term):
     middles: Tensor
     variances: Tensor
     patterns: Tensor
-    trust: Tensor | None = None
 
     @classmethod
     def of(cls, data: SliceData, device: torch.device) -> Curve:
@@ -148,9 +147,6 @@ class Curve(Term):
         damping = torch.full_like(self.values, _DAMPING)
         return Block(partial(_times, precisions.float()), partial(_times, damped.float()), damping)
 
-    def trusting(self, trust: Tensor) -> Curve:
-        return replace(self, trust=trust)
-
     def informed(self, curvature: Sequence[Tensor]) -> Curve:
         """The prior is learnt from what was found. Each round refits the linearised data, which costs little."""
         curve, values, present = self, self.values.double(), curvature[0].flatten(2).any(2)
@@ -163,7 +159,7 @@ class Curve(Term):
             precisions = curve._precisions()
             posterior = _posterior(curvature[0], precisions)
             values = _times(posterior, forces) if number else values
-            own = curve._own() / _STIFFNESS
+            own = (_QUIET**2 + curve.variances) / _STIFFNESS
             told = own * (precisions - precisions @ posterior @ precisions).diagonal(dim1=2, dim2=3).view_as(own)
             variances = _own_variances(own * _times(precisions, values), told)
             curve = replace(curve, variances=variances.float(), patterns=_patterns(values, present).float())
@@ -174,12 +170,9 @@ class Curve(Term):
         doubt = _STIFFNESS * _posterior(curvature[0], torch.diag(_STIFFNESS / usual.flatten()))
         return replace(curve, patterns=curve.patterns + doubt.float().view_as(curve.patterns))
 
-    def _own(self) -> Tensor:
-        return self.variances + _QUIET**2 / (1 if self.trust is None else self.trust[..., None, None])
-
     def _precisions(self) -> Tensor:
         """(slice, shot, parameter, parameter)."""
-        own = torch.diag_embed(self._own().flatten(2))
+        own = torch.diag_embed(_QUIET**2 + self.variances.flatten(2))
         return _STIFFNESS * positive_inverse(own.double() + self.patterns.flatten(4).flatten(2, 3))
 
 

@@ -72,6 +72,8 @@ class Poses(Term):
         Boolean (slice, anchor): those that a step must not move.
     curvatures
         (slice, anchor, parameter, parameter): the data's normal matrix for each pose alone, at the last step.
+    trust
+        The model's. The steps to and from a train that fits badly are as much wider, or it could never come to fit.
     """
 
     name: ClassVar[str] = "poses"
@@ -100,9 +102,6 @@ class Poses(Term):
 
     def moved(self, change: Tensor) -> Poses:
         return replace(self, values=self.values + picked(change, self.anchors))
-
-    def trusting(self, trust: Tensor) -> Poses:
-        return replace(self, trust=trust)
 
     def informed(self, curvature: Sequence[Tensor]) -> Poses:
         return replace(self, curvatures=curvature[0])
