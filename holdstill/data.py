@@ -15,7 +15,7 @@ import numpy as np
 Status = Literal["corrected", "still", "rejected", "uncorrected"]
 Search = Literal["stack", "plane"]
 MOST_SHOTS = 96
-USUAL_ECHO_SPACING_S = 0.01
+USUAL_ECHO_SPACING_S, USUAL_TR_S = 0.01, 4.0  # where nothing tells them
 _ONE_SIDED = 0.08  # of the matrix: less than 7/8 leaves out, and more than the gaps of parallel imaging
 HEAD_RADIUS_MM = 65.0  # at which a rotation is told as a distance
 

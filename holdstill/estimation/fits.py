@@ -111,4 +111,4 @@ def held_to_data(model: Model, denoised: Tensor, *, with_motion: bool = False) -
 def transfer(model: Model) -> Tensor:
     """`SliceImages.transfer` of the least-squares solve."""
     signal, weights = model.signal(), EXACT.weights(model.lines) * model.line_multiplier.abs().square()
-    return cast(SliceImages, model.renewed().head).transfer(signal, Weights(weights, signal.laid_in_kspace(weights)))
+    return cast(SliceImages, model.renewed().head).transfer(signal, Weights.of(signal, weights))

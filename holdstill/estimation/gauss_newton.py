@@ -42,7 +42,7 @@ class NormalEquations:
         def linearise(batch: Model) -> _Batch:
             lines, jacobian = batch.lines, Jacobian(batch, free)
             by_sample = errors.weights(lines, noise) * lines.by_line(batch.trust) * power(batch.line_multiplier)
-            weights = Weights(by_sample, jacobian.signal.laid_in_kspace(by_sample))
+            weights = Weights.of(jacobian.signal, by_sample)
             curvatures = [each.curvature(weights) for each in jacobian.derivatives]
             if all(
                 term.has_detail for term in self._terms

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from typing import cast
 
 from holdstill.model.maths.cut import as_cut
 from holdstill.model.model import Model
 from holdstill.model.terms.fluid import Fluid
-from holdstill.model.terms.spin_history import Recoveries, SpinHistory, at_points
+from holdstill.model.terms.spin_history import Recoveries, SpinHistory, mean_squares
 from holdstill.model.terms.volume import Volume
 
 _NEGLIGIBLE = 0.03  # a share of the signal, as a root mean square over the head in the train that has most
@@ -22,15 +21,14 @@ def with_history(model: Model) -> Model:
         return model
     layout = volume.prior.layout
     recoveries = Recoveries.of(model.poses, layout, lines.grid.fov_mm)
-    in_head = at_points(as_cut(volume.outlines.square()))[:, None, None]
-    largest = ((recoveries.shares.square() * in_head).sum((3, 4)) / in_head.sum((3, 4))).max().sqrt()
-    if SpinHistory.name not in model.terms and largest < _NEGLIGIBLE:
+    if SpinHistory.name in model.terms:
+        history, fluid = cast(SpinHistory, model.terms[SpinHistory.name]), cast(Fluid, model.terms[Fluid.name])
+        # New values tell the model that a term has changed.
+        return model.changed(
+            replace(history, values=history.values.clone(), shares=recoveries.shares),
+            replace(fluid, values=fluid.values.clone(), shares=recoveries.of_fluid),
+        )
+    if mean_squares(recoveries.shares, as_cut(volume.outlines)).max().sqrt() < _NEGLIGIBLE:
         return model
-    history = cast(SpinHistory, model.terms.get(SpinHistory.name) or SpinHistory.usual(recoveries))
-    empty = partial(Fluid.empty, recoveries.of_fluid, lines, volume.outlines, nulled=bool(layout.inversion_s))
-    fluid = cast(Fluid, model.terms.get(Fluid.name) or empty())
-    # New values tell the model that a term has changed.
-    return model.changed(
-        replace(history, values=history.values.clone(), shares=recoveries.shares),
-        replace(fluid, values=fluid.values.clone(), shares=recoveries.of_fluid),
-    )
+    fluid = Fluid.empty(recoveries.of_fluid, lines, volume.outlines, nulled=bool(layout.inversion_s))
+    return model.changed(SpinHistory.usual(recoveries), fluid)

@@ -103,7 +103,7 @@ def _converged(model: Model, level: Level) -> Model:
         if (slack := level.slack / 2**number) != model.poses.slack:
             model = model.changed(replace(model.poses, slack=slack))
         model = model if SpinHistory.name in level.held else with_history(model)
-        model = (with_fresh_trust(model, level.errors) if level.robust else model).renewed()
+        model = with_fresh_trust(model, level.errors) if level.robust else model
         free = [name for name in model.terms if name not in level.held]
         before, misfit = model, _mean_misfit(model)
         model = NormalEquations(model, level.errors, free).step(level.iterations(model), level.least_gain)

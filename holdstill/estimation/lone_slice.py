@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from holdstill.data import USUAL_TR_S
 from holdstill.estimation.anchors import SAME_POSE, in_reference_pose, with_anchors
 from holdstill.estimation.certainty import SURE_DEVIATION, in_a_lone_slice
 from holdstill.estimation.correlation import coarseness
@@ -23,7 +24,6 @@ from holdstill.model.model import Model
 from holdstill.model.terms.poses import Poses, Timeline
 from holdstill.model.terms.slice_images import SliceImages
 
-_USUAL_TR_S = 4.0  # between a slice's shots
 _MOST_ROUNDS = 4  # of placing peripheral shots, band by band
 _SMALL_KSPACE = 2.5  # the `coarseness` from which the coils tie the peripheral bands to the centre
 _STANDS_OUT = 1.3  # times the median misfit
@@ -70,7 +70,7 @@ def _shots(trains: Tensor) -> list[int]:
 
 def _with_periphery(fits: SliceFits, denoise: Denoise) -> SliceFits:
     lines = fits.measurements.lines
-    timeline = Timeline.of([_USUAL_TR_S * np.arange(lines.trains.shape[1])], lines.device)
+    timeline = Timeline.of([USUAL_TR_S * np.arange(lines.trains.shape[1])], lines.device)
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         if not fits.unplaced.any():
             break

@@ -82,7 +82,7 @@ def _unfolded(lines: Lines, reference_lines: Lines) -> Model:
         model = NormalEquations(model, FITTED, [Head.name, Sensitivities.name]).step(_REFERENCE_ITERATIONS)
         model = model.changed(model.sensitivities.widened(FINE_TERMS, lines.n_coils))
     signal, weights = model.signal(), FITTED.weights(model.lines)
-    reference = model.sensitivities.as_reference(signal, Weights(weights, signal.laid_in_kspace(weights)))
+    reference = model.sensitivities.as_reference(signal, Weights.of(signal, weights))
 
     # A flat prior, as the head may have left the reference scan's outline.
     empty = SliceImages.showing(torch.ones_like(lines.spectrum) + 0j)

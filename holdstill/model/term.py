@@ -45,6 +45,15 @@ class Weights(NamedTuple):
     by_sample: Tensor
     in_kspace: Tensor
 
+    @classmethod
+    def of(cls, signal: Signal, by_sample: Tensor) -> Weights:
+        return cls(by_sample, signal.laid_in_kspace(by_sample))
+
+    def products(self, columns: Tensor) -> Tensor:
+        """Real (slice, line, column, column): each line's normal matrix for `Derivative.columns`."""
+        parts = torch.view_as_real(columns)
+        return (parts * self.by_sample[:, :, None, ..., None]).flatten(3) @ parts.flatten(3).mT
+
 
 class Derivative(NamedTuple):
     """A term's part of the Jacobian, for one batch of slices.

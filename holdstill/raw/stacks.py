@@ -9,14 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from holdstill.data import StackLayout, TrainPose
+from holdstill.data import USUAL_TR_S, StackLayout, TrainPose
 from holdstill.errors import InputError
 from holdstill.raw.contrast import inversion_time_ms
 from holdstill.raw.grouping import FAR_APART_MM
 from holdstill.raw.layout import check_limit
 from holdstill.raw.plan import ImageKey, ScanPlan
-
-_USUAL_TR_S = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +77,7 @@ def plan_stack(plan: ScanPlan, members: Sequence[int]) -> StackPlan:
     if plan.times_s is None:  # a slice's trains arrive one TR apart
         repetition_s = (plan.scan.header.number("sequenceParameters/TR") or 0) / 1000
         readouts = max(float(np.median(np.concatenate([abs(np.diff(each)) for each in times]))), 1)
-        times = [each * (repetition_s if 0.1 < repetition_s < 30 else _USUAL_TR_S) / readouts for each in times]
+        times = [each * (repetition_s if 0.1 < repetition_s < 30 else USUAL_TR_S) / readouts for each in times]
     heights_mm = (centres - centres.mean(0)) @ axes[2]
     assumed_mm = next(group.assumed_thickness_mm for group in plan.groups if members[0] in group.members)
     thickness_mm = float(np.clip(assumed_mm or images[0].encoding.thickness_mm, 1, 2 * FAR_APART_MM))

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from holdstill.data import USUAL_ECHO_SPACING_S
 from holdstill.estimation.anchors import in_reference_pose
 from holdstill.estimation.certainty import SURE_DEVIATION
 from holdstill.estimation.fits import SliceFits, ThroughPlane, least_squares, within_grid
@@ -33,7 +34,6 @@ from holdstill.recon.surroundings import Surroundings
 
 _FINE_RING = RING_RADII_PER_MM.index(0.17)  # 3 mm detail, which stands for the fine detail in the network's input
 _DOUBT, _DOUBT_COLUMNS = 0.3, 21  # the variance of what is taken out over its energy, and the columns of that mean
-_ECHO_S = 0.01  # a usual spacing of the echoes
 _REACH_OF_STACK, _REACH_OF_SLICE = 1 / 3, 0.8  # the other slices confirm a cut within the larger of these shares
 _ADJACENT = 1.5  # times the usual spacing, within which the next slice is a neighbour
 
@@ -82,7 +82,7 @@ class ReferencePoses:
         shares = picked((self._heights.in_head[slices, None, None] @ unseen)[:, :, 0], lines.shots).gather(2, rings)
         signal = (lines.energy * lines.measured * lines.row_shares())[:, :, 0] * lines.n_coils
         speeds = torch.where(whole.trains, self._speeds[slices], torch.nan).nanmedian(1).values
-        train_s = _ECHO_S * whole.present.sum(1) / whole.trains.sum(1)
+        train_s = USUAL_ECHO_SPACING_S * whole.present.sum(1) / whole.trains.sum(1)
         return ThroughPlane(
             self._stack.model.poses.values[slices],
             (self._heights.distances_mm(self._shown)[slices] * used).amax(1),

@@ -32,10 +32,8 @@ _UNITS = (1.0, 1.0, 1.0, 0.2, 0.2 / HEAD_RADIUS_MM, 0.2 / HEAD_RADIUS_MM)
 _QUANTITIES = (0, 1, 2, 3, 4, 5, 3, 4, 5)
 _N_MOVES, _N_SMOOTH = 3, 6
 _STRAIGHT_S = 0.08  # in which a straight line rises by one unit
-_BENDS_S, _LEAST_BEND = (
-    0.035,
-    0.002,
-)  # a Gaussian correlation time, which admits 8 Hz; and the variance of the last mode
+_BENDS_S = 0.035  # a Gaussian correlation time, which admits 8 Hz
+_LEAST_BEND = 0.002  # the variance of the last mode that is kept
 _QUIET = 0.015  # units: the spread in a train of which nothing is known
 _OF_OTHERS = 0.1  # the share of the variance found in a train's other curves
 _N_ROUNDS = 6  # of learning the prior after each step
@@ -129,9 +127,7 @@ class Curve(Term):
             return summed(values, lines.shots, self.values.shape[1])
 
         def curvature(weights: Weights) -> tuple[Tensor]:
-            parts = torch.view_as_real(columns)
-            by_line = (parts * weights.by_sample[:, :, None, ..., None]).flatten(3) @ parts.flatten(3).mT
-            return (by_train(design @ by_line @ design.mT),)
+            return (by_train(design @ weights.products(columns) @ design.mT),)
 
         return Derivative(
             Slot.COLUMNS,
@@ -156,7 +152,7 @@ class Curve(Term):
             _UNABSORBED * curvature[0].double() @ _posterior(curvature[0], _LEAST_SEEN * precisions), forces
         )
         for number in range(_N_ROUNDS):
-            precisions = curve._precisions()
+            precisions = curve._precisions() if number else precisions
             posterior = _posterior(curvature[0], precisions)
             values = _times(posterior, forces) if number else values
             own = (_QUIET**2 + curve.variances) / _STIFFNESS

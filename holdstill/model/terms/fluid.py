@@ -20,7 +20,7 @@ from holdstill.model.maths.fourier import mirrored, resize
 from holdstill.model.outline import on_matrix
 from holdstill.model.term import Block, Derivative, Slot, Term, Weights
 from holdstill.model.terms.head import coverage
-from holdstill.model.terms.spin_history import at_points, on_pixels
+from holdstill.model.terms.spin_history import mean_squares, on_pixels
 
 # The energy of the fluid's image over the head's. Unless it is nulled, the head has it, and h does for most of it.
 _NULLED_ENERGY, _ENERGY = 1.0, 0.15
@@ -70,10 +70,8 @@ class Fluid(Term):
         lines, shares = signal.lines, on_pixels(self.shares, signal.lines.grid.matrix)
 
         def curvature(weights: Weights) -> tuple[Tensor]:
-            in_head = at_points(self.outlines.square())[:, None]
-            squares = (self.shares.square() * in_head).sum((2, 3)) / in_head.sum((2, 3))
-            by_sample = weights.by_sample * lines.by_line(squares)
-            return (coverage(signal, Weights(by_sample, signal.laid_in_kspace(by_sample)), as_image(self.outlines)),)
+            by_sample = weights.by_sample * lines.by_line(mean_squares(self.shares, self.outlines))
+            return (coverage(signal, Weights.of(signal, by_sample), as_image(self.outlines)),)
 
         return Derivative(
             Slot.CUT,

@@ -112,9 +112,7 @@ class Poses(Term):
         anchors = picked(self.anchors, signal.lines.shots)
 
         def curvature(weights: Weights) -> tuple[Tensor]:
-            parts = torch.view_as_real(columns)
-            by_line = (parts * weights.by_sample[:, :, None, ..., None]).flatten(3) @ parts.flatten(3).mT
-            return (frames.mT @ summed(by_line, anchors, self.n_anchors) @ frames,)
+            return (frames.mT @ summed(weights.products(columns), anchors, self.n_anchors) @ frames,)
 
         return Derivative(
             Slot.COLUMNS,

@@ -97,7 +97,6 @@ class SpinHistory(Term):
 
     def derivative(self, signal: Signal) -> Derivative:
         lines, matrix = signal.lines, signal.lines.grid.matrix
-        assert signal.image_multiplier is not None
         inverse = 1 / on_pixels(self._at_points(), matrix).clamp(min=0.1)
 
         def curvature(weights: Weights) -> tuple[Tensor]:
@@ -134,6 +133,12 @@ def at_points(images: Tensor) -> Tensor:
     return _interpolation(images.shape[-2], images.device).T @ (
         images @ _interpolation(images.shape[-1], images.device)
     )
+
+
+def mean_squares(values: Tensor, outlines: Tensor) -> Tensor:
+    """Of (slice, ..., *points) over the head. `outlines` are (slice, phase, read), with the centre at index 0."""
+    in_head = at_points(outlines.square()).view(len(values), *[1] * (values.ndim - 3), _N_POINTS, _N_POINTS)
+    return (values.square() * in_head).sum((-2, -1)) / in_head.sum((-2, -1))
 
 
 @lru_cache(maxsize=32)
