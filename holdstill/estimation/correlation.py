@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from holdstill.data import Grid
+from holdstill.model.compiled_operator import fastest_operator
 from holdstill.model.error import of_prediction
 from holdstill.model.maths.cut import as_image
 from holdstill.model.maths.fourier import frequencies_per_mm, phasor, power, to_kspace
 from holdstill.model.maths.warp import warp
 from holdstill.model.model import Model
-from holdstill.model.operator import Operator
 
 _JUMP = 14.0  # log odds against a new pose: about the logarithm of the number of distinct candidates
 _NOISE_LIMITED = 6.0  # deviations; above it the prediction's own error limits the odds, and that grows with the signal
@@ -66,7 +66,8 @@ def coarseness(grid: Grid) -> float:
 def back_projections(model: Model) -> Tensor:
     """Complex (slice, shot, phase, read): the k-space of each shot alone, coils combined, in the scanner's frame."""
     lines, at_rest = model.lines, model.lines.energy.new_zeros(*model.trust.shape, 3)
-    operator = Operator(lines.grid, lines.offsets, lines.shots, at_rest, model.sensitivities.values, slight=True)
+    kind = fastest_operator(lines.grid, model.sensitivities.values)
+    operator = kind(lines.grid, lines.offsets, lines.shots, at_rest, model.sensitivities.values, slight=True)
     weights = model.line_multiplier.conj() * of_prediction(lines.n_coils).weights(lines)
     return to_kspace(as_image(operator.adjoint(lines.data * weights)))
 

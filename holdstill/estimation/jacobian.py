@@ -33,9 +33,9 @@ class Jacobian:
         profiles = None
         if cuts := given[Slot.CUT] + [signal.tissue * each for each in given[Slot.IMAGE_MULTIPLIER]]:
             excited = signal.excited(sum(cuts[1:], cuts[0]).to(torch.complex64))
-            profiles = torch.bmm(operator.patches(excited), operator.taps)
+            profiles = operator.mixed(operator.patches(excited), operator.taps)
         for taps in given[Slot.TAPS]:
-            profiles = signal.patches.bmm(taps) if profiles is None else profiles.baddbmm_(signal.patches, taps)
+            profiles = operator.mixed(signal.patches, taps, profiles)
         data = torch.zeros_like(signal.lines.data) if profiles is None else operator.read_out(profiles)
         if self._columns is not None:
             amounts = torch.cat(given[Slot.COLUMNS], dim=2).flatten(0, 1)[:, None]
@@ -54,7 +54,7 @@ class Jacobian:
             if Slot.IMAGE_MULTIPLIER in self._slots:
                 back[Slot.IMAGE_MULTIPLIER] = back[Slot.CUT] * signal.tissue.conj()
             if Slot.TAPS in self._slots:
-                back[Slot.TAPS] = torch.bmm(signal.patches.mT, profiles.conj_physical_()).conj_physical_()
+                back[Slot.TAPS] = operator.taps_of(signal.patches, profiles)
         overlaps = []
         if self._columns is not None:
             flat = torch.view_as_real(data).reshape(len(self._columns), 1, -1)

@@ -92,7 +92,7 @@ class Signal:
     @cached_property
     def prediction(self) -> Tensor:
         """Complex (slice, line, coil, read)."""
-        return self.operator.read_out(self.patches.bmm(self.operator.taps))
+        return self.operator.read_out(self.operator.mixed(self.patches, self.operator.taps))
 
     def excited(self, cuts: Tensor) -> Tensor:
         return cuts if self.image_multiplier is None else cuts * self.image_multiplier

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from holdstill.model.batches import Batched, Slices, Spread, batch_ranges, in_turn, picked, spare_bytes
+from holdstill.model.compiled_operator import fastest_operator
 from holdstill.model.equation import Signal
 from holdstill.model.lines import Lines
 from holdstill.model.maths.fourier import power
@@ -151,7 +152,7 @@ class Model(Batched):
         def operator() -> Operator:
             of_lines = picked(anchors, lines.shots)
             moves = _combined(torch.add, [term.line_moves(lines) for term in self.terms.values()])
-            return Operator(
+            return fastest_operator(lines.grid, sensitivities)(
                 lines.grid, lines.offsets, of_lines, cut.in_plane, sensitivities, moves, slight=self.reach.slight
             )
 

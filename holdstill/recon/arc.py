@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from holdstill.errors import InputError
-from holdstill.model.maths.fourier import average_rows, centred, phasor, power, resize
+from holdstill.model.maths.fourier import average_rows, centred, fft, ifft, phasor, power, resize
 
 _HALF_WIDTH = 2  # a kernel spans five columns
 _CALIBRATION_COLUMNS = 96
@@ -106,12 +106,12 @@ class _Kernels:
         levels = (weaker.log() / math.log(_ENERGY_STEP)).round().clamp(0, 6)
         shifts = centred(2 * _HALF_WIDTH + 1, sources.device)
         ramps = phasor(-2 * math.pi * torch.fft.fftfreq(n_columns, device=sources.device)[:, None] * shifts)
-        profiles = torch.fft.ifft(sources).permute(2, 1, 0).contiguous()  # a convolution needs no centring
+        profiles = ifft(sources, (-1,)).permute(2, 1, 0).contiguous()  # a convolution needs no centring
         filled = sources.new_zeros(len(levels), self.cross.shape[1], n_columns)
         for level in levels.unique().tolist():
             rows = torch.nonzero((levels == level).any(1))[:, 0]
             weights = torch.tensordot(ramps, self._kernel(level), 1)  # one small matrix for each read position
             own = profiles if len(rows) == len(levels) else profiles.index_select(1, rows)
-            lines = torch.fft.fft(torch.bmm(own, weights).permute(1, 2, 0))
+            lines = fft(torch.bmm(own, weights).permute(1, 2, 0), (-1,))
             filled.index_add_(0, rows, lines.mul_((levels[rows, None] == level).to(lines.dtype)))
         return filled.transpose(0, 1)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from holdstill.estimation.fits import Denoise, transfer
-from holdstill.model.maths.fourier import power
+from holdstill.model.maths.fourier import fft, ifft, power
 from holdstill.model.model import Model
 from holdstill.recon.features import Features, describe
 from holdstill.recon.networks.hybrid import HybridNetwork, with_filters
@@ -35,14 +35,14 @@ def by_total_variation(weight: float) -> Denoiser:
     """Without a network. `weight` is in units of the noise."""
 
     def denoise(features: Features) -> Tensor:
-        trust, measured = _STEP * torch.fft.ifftshift(1 - features.missing, (1, 2)), torch.fft.fft2(features.image)
+        trust, measured = _STEP * torch.fft.ifftshift(1 - features.missing, (1, 2)), fft(features.image)
         image = ahead = features.image
         dual, bound = torch.zeros_like(image).expand(2, -1, -1, -1), weight * features.noise
         for _ in range(_N_ITERATIONS):
             dual = dual + _STEP * torch.stack([ahead.roll(-1, axis) - ahead for axis in (1, 2)])
             dual = dual * (bound / power(dual).sum(0).sqrt().clamp(min=bound + 1e-20))
             moved = image + _STEP * sum(own - own.roll(1, axis) for axis, own in enumerate(dual, 1))
-            previous, image = image, torch.fft.ifft2((torch.fft.fft2(moved) + trust * measured) / (1 + trust))
+            previous, image = image, ifft((fft(moved) + trust * measured) / (1 + trust))
             ahead = 2 * image - previous
         return image
 

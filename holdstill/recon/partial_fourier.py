@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from holdstill.model.maths.cut import as_cut, as_image
-from holdstill.model.maths.fourier import centred, mirrored, phasor
+from holdstill.model.maths.fourier import centred, fft, ifft, mirrored, phasor
 
 _N_ITERATIONS = 3  # the first gives all of a real image; the others mend what its phase spreads across the edge
 
@@ -24,9 +24,9 @@ def completed(kspace: Tensor, rows: tuple[int, int], columns: tuple[int, int]) -
         reach = max(min(size // 2 - first, last - size // 2), 0) + 1
         window = window * torch.cos(torch.pi / 2 * (offsets / reach).clamp(-1, 1)).square()
     kspace, known, window = map(as_cut, (kspace, known, window))
-    wanted, phases = mirrored(known) * (1 - known), phasor(torch.fft.ifft2(kspace * window).angle())
+    wanted, phases = mirrored(known) * (1 - known), phasor(ifft(kspace * window).angle())
     added = torch.zeros_like(kspace)
     for number in range(_N_ITERATIONS):
-        real = (torch.fft.ifft2(kspace + added) * phases.conj()).real
-        added = torch.fft.fft2(real * phases) * (wanted if number else 2 * wanted)  # half of it is missing at first
+        real = (ifft(kspace + added) * phases.conj()).real
+        added = fft(real * phases) * (wanted if number else 2 * wanted)  # half of it is missing at first
     return as_image(kspace + added)

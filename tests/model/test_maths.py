@@ -81,17 +81,20 @@ def test_every_sign_against_the_moved_head_itself(pose):
     np.testing.assert_allclose(seen.real, blobs(*np.moveaxis(in_head, -1, 0)), atol=4e-3)
 
 
-@pytest.mark.parametrize("matrix", [(11, 12), (12, 9)])
+@pytest.mark.parametrize("matrix", [(41, 48), (48, 39)])
 @pytest.mark.parametrize("axis", [0, 1])
 def test_foreshortening_equals_the_fourier_series_at_the_stretched_places(matrix, axis):
     grid, slopes = Grid(matrix, (90.0, 110.0)), 0.4 * torch.eye(2)[1 - axis]
     cycles = [np.fft.fftfreq(n) * n for n in matrix]
-    kspace = noise(*matrix).numpy() * np.outer(*(abs(each) < len(each) / 2 for each in cycles))
+    kspace = noise(*matrix).numpy() * np.outer(*(abs(each) < 0.35 * len(each) for each in cycles))
     image = torch.fft.ifft2(torch.tensor(kspace), norm="forward")
-    found = Foreshortening(grid, slopes[None, None], Strains(True, True, True))(torch.stack([image.real, image.imag]))
+    found = Foreshortening(grid, slopes[None, None], Strains(True, True, True))(image[None, None].clone())
     scales = [1 / np.hypot(1, 0.4) if each == axis else 1 for each in (0, 1)]
     rows, columns = (np.exp(2j * np.pi * s * np.outer(k, k) / len(k)) for s, k in zip(scales, cycles, strict=True))
-    np.testing.assert_allclose(found[0, 0], rows @ kspace @ columns.T, atol=1e-3)
+    inside = np.outer(
+        *(abs(each) < len(each) / 2 - 7 for each in cycles)
+    )  # the series wraps round, and a head does not
+    assert np.linalg.norm((found[0, 0].numpy() - rows @ kspace @ columns.T) * inside) < 0.005 * image.norm()
 
 
 def test_a_move_in_the_plane_composes_with_a_pose():

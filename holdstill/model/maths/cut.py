@@ -7,12 +7,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from holdstill.data import Grid
+from holdstill.model.kernels.compiler import in_lanes
+from holdstill.model.kernels.cut import blend
+from holdstill.model.kernels.language import LANES
+from holdstill.model.kernels.transform import can_transform
 from holdstill.model.maths.foreshortening import Foreshortening, Strains
+from holdstill.model.maths.fourier import fft, ifft, places_mm
 
 
 @dataclass(frozen=True)
@@ -41,8 +47,6 @@ def touched(grid: Grid, planes: Planes, cuts: Tensor) -> tuple[Tensor, Tensor]:
 class Cuts:
     """The linear map from a volume to its cuts. `cuts` is (slice, shot, 3), as `rigid.decompose` gives them.
 
-    Each slice weighs all the planes in a window of its own, which is several times faster than picking three a pixel.
-
     Parameters
     ----------
     strains
@@ -61,59 +65,80 @@ class Cuts:
     ) -> None:
         self._grid, self._planes, self._cuts = grid, planes, cuts
         self._to_size = Foreshortening(grid, cuts[..., 1:], strains or Strains())
+        self._compiled, self._arguments = can_transform(cuts.device, *grid.matrix), dict[bool, tuple[Tensor, ...]]()
         first, counts = touched(grid, planes, cuts)
         n_touched = n_touched or int(counts.max())
         self.windows = first.clamp(max=planes.count - n_touched) + torch.arange(n_touched, device=cuts.device)[:, None]
-        distances = self._offsets().abs_()
-        self._weights = (1.5 - distances).relu_().square_().sub_(distances.sub_(0.5).clamp_(max=0).square_(), alpha=3)
-        self._weights /= 2
 
     def __call__(self, volume: Tensor) -> Tensor:
         """From the whole volume."""
-        return self._to_size(self._blend(volume, self._weights))
+        return self._to_size(self._blend(volume))
 
     def adjoint(self, images: Tensor) -> Tensor:
         """To (plane, slice, phase, read), which add up to a volume at the planes in `windows`."""
-        parts = self._to_size.adjoint(images)[:, None]
-        total = self._weights[:, :, 0] * parts[:, :, :, 0]
-        for shot in range(1, images.shape[1]):
-            total.addcmul_(self._weights[:, :, shot], parts[:, :, :, shot])
-        return torch.complex(*total)
+        images = self._to_size.adjoint(images.clone() if self._to_size.is_needed else images)
+        if self._compiled:
+            planes = images.new_zeros(*self.windows.shape, *self._grid.matrix)
+            self._by_kernel(planes.transpose(0, 1), images, "adjoint")
+            return planes
+        parts = torch.view_as_real(images)
+        return torch.view_as_complex(torch.stack([(each[..., None] * parts).sum(1) for each in self._weights]))
 
     def derivatives(self, volume: Tensor) -> list[Tensor]:
         """How the cuts change as the head shifts along its three axes, per mm, and rotates about them, per degree."""
-        images, offsets = torch.complex(*self._blend(volume, self._weights)), self._offsets()
-        slopes = (3 * (0.5 - offsets.abs()).relu() - (1.5 - offsets.abs()).relu()) * offsets.sign()
-        by_z = torch.complex(*self._blend(volume, slopes)) / self._planes.spacing_mm
+        images, by_z = self._blend(volume), self._blend(volume, slopes=True).div_(-self._planes.spacing_mm)
         by_x, by_y = (
-            _gradient(images, axis, self._grid.pixel_mm[axis]) - by_z * self._cuts[..., -axis, None, None]
+            _shifting(images, axis, self._grid.pixel_mm[axis]).addcmul_(
+                by_z, self._cuts[..., -axis, None, None] + 0j, value=-1
+            )
             for axis in (-1, -2)
         )
-        x, y, z = (
-            math.radians(1) * mm for mm in (*_places_mm(self._grid, images.device), heights_mm(self._grid, self._cuts))
-        )
-        changes = -by_x, -by_y, -by_z, by_y * z - by_z * y, by_z * x - by_x * z, by_x * y - by_y * x
-        return [self._to_size(torch.view_as_real(each).movedim(-1, 0)) for each in changes]
+        y, x = places_mm(self._grid, images)
+        x, y, z = (math.radians(1) * mm + 0j for mm in (x, y[:, None], heights_mm(self._grid, self._cuts)))
+        pairs = (by_z, y, by_y, z), (by_x, z, by_z, x), (by_y, x, by_x, y)
+        rotations = [(one * arm).addcmul_(other, other_arm, value=-1) for one, arm, other, other_arm in pairs]
+        return [self._to_size(each) for each in (by_x, by_y, by_z, *rotations)]
+
+    def _blend(self, volume: Tensor, *, slopes: bool = False) -> Tensor:
+        """The spline through the planes, or its slope along the stack."""
+        if self._compiled:
+            images = volume.new_empty(*self._cuts.shape[:2], *self._grid.matrix)
+            job = "slopes" if slopes else "values"
+            self._by_kernel(volume.expand(len(images), self._planes.count, -1, -1), images, job)
+            return images
+        # Weighing all the planes in a slice's window is several times faster than picking three for each pixel.
+        offsets = self._offsets() if slopes else None
+        weights = self._weights if offsets is None else offsets.clamp(-1.5, 1.5) - 3 * offsets.clamp(-0.5, 0.5)
+        near = torch.view_as_real(volume.index_select(0, self.windows.flatten())).unflatten(0, (len(weights), -1, 1))
+        return torch.view_as_complex((weights[..., None] * near).sum(0))
+
+    def _by_kernel(self, planes: Tensor, images: Tensor, job: str) -> None:
+        """For the adjoint, `planes` are each slice's window; else they are the whole volume."""
+        if (whole := job != "adjoint") not in self._arguments:
+            first = self.windows[0] * (not whole)
+            cuts, (phase_mm, read_mm) = self._cuts / self._planes.spacing_mm, places_mm(self._grid, images)
+            cuts[..., 0] -= self._planes.lowest_mm / self._planes.spacing_mm + first[:, None]
+            ends = torch.ones_like(self.windows[0])
+            limits = torch.stack([ends, ends * (self._planes.count - 2), self.windows[0], self.windows[-1]]) - first
+            spans_mm = torch.stack(read_mm.view(-1, LANES).aminmax(dim=1), 1)
+            self._arguments[whole] = cuts, limits.T.float(), phase_mm, in_lanes(read_mm * (1 + 1j)), spans_mm
+        blend(in_lanes(planes), in_lanes(images), *self._arguments[whole], job)
+
+    @cached_property
+    def _weights(self) -> Tensor:
+        distances = self._offsets().abs_()
+        return (1.5 - distances).relu_().square_().sub_(distances.sub_(0.5).clamp_(max=0).square_(), alpha=3).div_(2)
 
     def _offsets(self) -> Tensor:
         """Real (plane, slice, shot, phase, read): how far each pixel lies above each plane, in planes."""
         return self._planes.places(heights_mm(self._grid, self._cuts)) - self.windows[..., None, None, None].float()
 
-    def _blend(self, volume: Tensor, weights: Tensor) -> Tensor:
-        """Real (2, slice, shot, phase, read)."""
-        near = volume.index_select(0, self.windows.flatten()).unflatten(0, (len(self.windows), -1, 1))
-        parts = _split(near)
-        images = weights[0] * parts[:, 0]
-        for plane in range(1, len(weights)):
-            images.addcmul_(weights[plane], parts[:, plane])
-        return images
-
 
 def heights_mm(grid: Grid, cuts: Tensor) -> Tensor:
     """Real (..., phase, read): where each pixel of the cuts (..., 3) lies along the stack."""
-    read_mm, phase_mm = _places_mm(grid, cuts.device)
+    phase_mm, read_mm = places_mm(grid, cuts)
     middle_mm, along_read, along_phase = cuts[..., None, None].unbind(-3)
-    return middle_mm + along_read * read_mm + along_phase * phase_mm
+    return middle_mm + along_read * read_mm + along_phase * phase_mm[:, None]
 
 
 def as_image(cut: Tensor) -> Tensor:
@@ -126,18 +151,7 @@ def as_cut(image: Tensor) -> Tensor:
     return torch.fft.ifftshift(image, (-2, -1))
 
 
-def _split(values: Tensor) -> Tensor:
-    """Real (2, ...). A real weight multiplies a complex number slowly."""
-    return torch.stack([values.real, values.imag])
-
-
-def _places_mm(grid: Grid, device: torch.device) -> tuple[Tensor, Tensor]:
-    phase_mm, read_mm = (
-        torch.fft.fftfreq(n, device=device) * fov for n, fov in zip(grid.matrix, grid.fov_mm, strict=True)
-    )
-    return read_mm, phase_mm[:, None]
-
-
-def _gradient(images: Tensor, axis: int, pixel_mm: float) -> Tensor:
-    ramp = 2j * math.pi * torch.fft.fftfreq(images.shape[axis], pixel_mm, device=images.device)
-    return torch.fft.ifft(torch.fft.fft(images, dim=axis) * ramp.view(-1, *[1] * (-1 - axis)), dim=axis)
+def _shifting(images: Tensor, axis: int, pixel_mm: float) -> Tensor:
+    """How they change for each mm that they move along an axis."""
+    ramp = -2j * math.pi * torch.fft.fftfreq(images.shape[axis], pixel_mm, device=images.device)
+    return ifft(fft(images, (axis,)).mul_(ramp.view(-1, *[1] * (-1 - axis))), (axis,))

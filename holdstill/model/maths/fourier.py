@@ -9,16 +9,55 @@ import torch
 from torch import Tensor
 
 from holdstill.data import Grid
+from holdstill.model.kernels.compiler import in_lanes
+from holdstill.model.kernels.transform import along, can_transform
+
+
+def fft(values: Tensor, dims: Sequence[int] = (-2, -1)) -> Tensor:
+    """Orthonormal, with the centre at index 0 on both sides. `dims` are counted from the end."""
+    return _transform(values, dims, inverse=False, centred=False)
+
+
+def ifft(values: Tensor, dims: Sequence[int] = (-2, -1)) -> Tensor:
+    """The inverse of `fft`."""
+    return _transform(values, dims, inverse=True, centred=False)
 
 
 def to_kspace(image: Tensor, dims: Sequence[int] = (-2, -1)) -> Tensor:
-    """Transform along `dims`, with the centre at n // 2 on both sides."""
-    return torch.fft.fftshift(torch.fft.fftn(torch.fft.ifftshift(image, dims), dim=dims, norm="ortho"), dims)
+    """`fft` with the centre at n // 2 on both sides."""
+    return _transform(image, dims, inverse=False, centred=True)
 
 
 def to_image(kspace: Tensor, dims: Sequence[int] = (-2, -1)) -> Tensor:
     """The inverse of `to_kspace`."""
-    return torch.fft.fftshift(torch.fft.ifftn(torch.fft.ifftshift(kspace, dims), dim=dims, norm="ortho"), dims)
+    return _transform(kspace, dims, inverse=True, centred=True)
+
+
+def _transform(values: Tensor, dims: Sequence[int], *, inverse: bool, centred: bool) -> Tensor:
+    shape, single = values.shape, values.dtype in (torch.float32, torch.complex64)
+    if (
+        single
+        and not values.requires_grad
+        and values.numel()
+        and can_transform(values.device, *(shape[dim] for dim in (*dims, -1)))
+    ):
+        source = values.to(torch.complex64)
+        result = torch.empty_like(source, memory_format=torch.contiguous_format)
+        for dim in dims:
+            across = dim == -1
+            images = (1, -1, shape[-1]) if across else (math.prod(shape[:dim]), shape[dim], -1)
+            along(
+                in_lanes(source.reshape(images)),
+                in_lanes(result.view(images)),
+                across=across,
+                inverse=inverse,
+                centred=centred,
+            )
+            source = result
+        return result
+    values = torch.fft.ifftshift(values, dims) if centred else values
+    values = (torch.fft.ifftn if inverse else torch.fft.fftn)(values, dim=dims, norm="ortho")
+    return torch.fft.fftshift(values, dims) if centred else values
 
 
 def resize(array: Tensor, shape: Sequence[int]) -> Tensor:
@@ -74,11 +113,20 @@ def frequencies_per_mm(grid: Grid, device: torch.device) -> tuple[Tensor, Tensor
     return along_phase[:, None], along_read
 
 
+def places_mm(grid: Grid, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Where the rows and the columns lie, with the centre of the field of view at index 0."""
+    phase_mm, read_mm = (
+        torch.fft.fftfreq(n, 1 / fov_mm, dtype=like.real.dtype, device=like.device)
+        for n, fov_mm in zip(grid.matrix, grid.fov_mm, strict=True)
+    )
+    return phase_mm, read_mm
+
+
 def blur(image: Tensor, grid: Grid, sigma_mm: float) -> Tensor:
     """Gaussian smoothing of (..., phase, read), which wraps round the field of view."""
     along_phase, along_read = frequencies_per_mm(grid, image.device)
     window = torch.exp(-2 * (math.pi * sigma_mm) ** 2 * (along_phase**2 + along_read**2))
-    smooth = torch.fft.ifft2(torch.fft.fft2(image) * torch.fft.ifftshift(window))
+    smooth = ifft(fft(image) * torch.fft.ifftshift(window))
     return smooth if image.is_complex() else smooth.real
 
 

@@ -13,11 +13,32 @@ import torch
 from torch import Tensor
 
 from holdstill.data import HEAD_RADIUS_MM, Grid
-from holdstill.model.maths.fourier import centred, phasor
+from holdstill.model.maths.fourier import phasor, places_mm
 
 _NEGLIGIBLE_RAD = 0.08  # of phase at the head's surface and the edge of k-space, where a sample is mostly noise
 _BRIGHT = 4.0  # times as much a slope of phase counts, as it changes the centre of k-space too
 _HARMONICS = 0.3  # of the taps: the reach of the series in `phase_places_mm`
+
+
+def moving_lines(grid: Grid, moves: Tensor) -> Tensor:
+    """Boolean (...): those whose `moves` (..., 3), as `LineWarp` takes them, are worth making."""
+    of_rotation = math.radians(math.pi / min(grid.pixel_mm))
+    return (
+        moves[..., 0].abs() * of_rotation + _BRIGHT * moves[..., 1:].abs().sum(-1)
+    ) * HEAD_RADIUS_MM > _NEGLIGIBLE_RAD
+
+
+def warp_phases(grid: Grid, offsets: Tensor, moves: Tensor, n_taps: int) -> tuple[Tensor, Tensor]:
+    """Both phases of `LineWarp` in rad, each as its value at zero and its step.
+
+    The first, (line, 2, coarse place), steps with the frequency along read. The second, (line, 2, read position), steps
+    from tap to tap.
+    """
+    (phase_mm, read_mm), (rotations_deg, along_phase, along_read) = grid.fov_mm, moves.unbind(1)
+    cycles = 2 * math.pi * torch.deg2rad(rotations_deg)
+    first = torch.stack([along_phase, cycles / read_mm], 1)[..., None] * phase_places_mm(n_taps, phase_mm, moves.device)
+    second = torch.stack([along_read - cycles * (offsets + n_taps // 2) / phase_mm, cycles / phase_mm], 1)
+    return first, second[..., None] * places_mm(grid, moves)[1]
 
 
 class LineWarp:
@@ -32,16 +53,12 @@ class LineWarp:
     """
 
     def __init__(self, grid: Grid, offsets: Tensor, moves: Tensor, n_taps: int) -> None:
-        edge_per_mm, device = 0.5 / min(grid.pixel_mm), moves.device
-        slopes = moves.abs() @ moves.new_tensor([math.radians(2 * math.pi * edge_per_mm), _BRIGHT, _BRIGHT])
-        self.lines = torch.nonzero(slopes * HEAD_RADIUS_MM > _NEGLIGIBLE_RAD)[:, 0]
-        rotations_deg, along_phase, along_read = moves[self.lines, :, None].unbind(1)
-        cycles = 2 * math.pi * torch.deg2rad(rotations_deg)
-        read_per_mm = torch.fft.fftfreq(grid.matrix[1], grid.pixel_mm[1], device=device)[:, None, None]
-        read_mm = read_per_mm * (grid.pixel_mm[1] * grid.fov_mm[1])
-        phase_per_mm = (offsets[self.lines, None] - centred(n_taps, device)) / grid.fov_mm[0]
-        self._first = phasor((along_phase + cycles * read_per_mm) * phase_places_mm(n_taps, grid.fov_mm[0], device))
-        self._second = phasor((along_read - cycles * phase_per_mm) * read_mm)
+        self.lines, n_columns = torch.nonzero(moving_lines(grid, moves))[:, 0], grid.matrix[1]
+        first, second = warp_phases(grid, offsets[self.lines], moves[self.lines], n_taps)
+        frequencies = torch.fft.fftfreq(n_columns, 1 / n_columns, device=moves.device)[:, None, None]
+        self._first = phasor(first[:, 0] + first[:, 1] * frequencies)
+        start, step = second.permute(1, 2, 0)[..., None]
+        self._second = phasor(start + step * torch.arange(n_taps, device=moves.device))
 
     def __call__(self, patches: Tensor) -> Tensor:
         """In place."""

@@ -8,8 +8,11 @@ import torch
 from torch import Tensor
 
 from holdstill.data import Grid
-from holdstill.model.maths.fourier import centred, frequencies_per_mm, phasor, to_image, to_kspace
+from holdstill.model.kernels.compiler import in_lanes
+from holdstill.model.kernels.language import LANES
+from holdstill.model.maths.fourier import centred, fft, frequencies_per_mm, ifft, phasor, places_mm, to_image, to_kspace
 
+Shifts = tuple[Tensor | None, Tensor, Tensor]
 _SLIGHT_DEG = 1.3  # see `is_slight`
 
 
@@ -18,33 +21,41 @@ def is_slight(rotations_deg: Tensor) -> Tensor:
     return rotations_deg.pow(4).mean() < _SLIGHT_DEG**4
 
 
-def shear_phases(
-    poses: Tensor, matrix: tuple[int, int], pixel_mm: tuple[float, float], *, slight: bool = False
-) -> list[Tensor]:
-    """The phase ramps, each (..., phase, read) with the origin at index 0, of shears along phase, read and phase.
+def shear_shifts_mm(poses: Tensor, grid: Grid, *, slight: bool = False) -> Shifts:
+    """How far each column (..., read), row (..., phase) and column move, in shears along phase, read and phase.
 
-    `poses` is (..., 3) as (read_mm, phase_mm, rotation_deg). The shears work in millimetres, so pixels may be oblong.
+    `poses` is (..., 3) as (read_mm, phase_mm, rotation_deg), and the origin is at index 0. Pixels may be oblong.
     With `slight`, the last shear also does the first one's work, which leaves an error of half the angle squared.
     """
-    cycles_y, cycles_x = (torch.fft.fftfreq(n, dtype=poses.dtype, device=poses.device) for n in matrix)
-    y_mm, x_mm = cycles_y[:, None] * matrix[0] * pixel_mm[0], cycles_x * matrix[1] * pixel_mm[1]
-    ramp_y, ramp_x = -2 * math.pi * cycles_y[:, None] / pixel_mm[0], -2 * math.pi * cycles_x / pixel_mm[1]
-    read_mm, phase_mm, rotation_deg = poses[..., None, None].unbind(-3)
+    y_mm, x_mm = places_mm(grid, poses)
+    read_mm, phase_mm, rotation_deg = poses[..., None].unbind(-2)
     angle_rad = torch.deg2rad(rotation_deg)
     slope = torch.sin(angle_rad) if slight else torch.tan(angle_rad / 2)
-    return [
-        *([] if slight else [phasor(ramp_y * (slope * x_mm))]),
-        phasor(ramp_x * (read_mm - torch.sin(angle_rad) * y_mm)),
-        phasor(ramp_y * (slope * (x_mm - read_mm) + phase_mm)),
-    ]
+    return None if slight else slope * x_mm, read_mm - torch.sin(angle_rad) * y_mm, slope * (x_mm - read_mm) + phase_mm
+
+
+def shear_phases(shifts_mm: Tensor, grid: Grid, axis: int) -> Tensor:
+    """The phase ramps (..., phase, read) of a shear along axis -2 or -1, with the origin at index 0."""
+    per_mm = torch.fft.fftfreq(grid.matrix[axis], grid.pixel_mm[axis], dtype=shifts_mm.dtype, device=shifts_mm.device)
+    return phasor(-2 * math.pi * per_mm.unsqueeze(-3 - axis) * shifts_mm.unsqueeze(axis))
+
+
+def shear_steps(shifts_mm: Tensor, grid: Grid, axis: int) -> Tensor:
+    """The same as a kernel takes it: the factor from one frequency to the next, (..., strip, lane)."""
+    return in_lanes(
+        phasor(
+            torch.nn.functional.pad(shifts_mm, (0, -shifts_mm.shape[-1] % LANES)) * (-2 * math.pi / grid.fov_mm[axis])
+        )
+    )
 
 
 def warp(image: Tensor, poses: Tensor, pixel_mm: tuple[float, float]) -> Tensor:
     """Move centred images (..., phase, read) to `poses` (..., 3). The leading axes are spread against each other."""
-    moved = torch.fft.ifftshift(image, (-2, -1))
-    phases = shear_phases(poses, (image.shape[-2], image.shape[-1]), pixel_mm)
-    for dim, phase in zip((-2, -1, -2), phases, strict=True):
-        moved = torch.fft.ifft(torch.fft.fft(moved, dim=dim) * phase, dim=dim)
+    moved, matrix = torch.fft.ifftshift(image, (-2, -1)), (image.shape[-2], image.shape[-1])
+    grid = Grid(matrix, (matrix[0] * pixel_mm[0], matrix[1] * pixel_mm[1]))
+    for axis, shifts_mm in zip((-2, -1, -2), shear_shifts_mm(poses, grid), strict=True):
+        assert shifts_mm is not None
+        moved = ifft(fft(moved, (axis,)) * shear_phases(shifts_mm, grid, axis), (axis,))
     return torch.fft.fftshift(moved, (-2, -1))
 
 

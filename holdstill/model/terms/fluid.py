@@ -16,7 +16,7 @@ from torch import Tensor
 from holdstill.model.equation import Signal
 from holdstill.model.lines import Lines
 from holdstill.model.maths.cut import as_cut, as_image
-from holdstill.model.maths.fourier import mirrored, resize
+from holdstill.model.maths.fourier import fft, ifft, mirrored, resize
 from holdstill.model.outline import on_matrix
 from holdstill.model.term import Block, Derivative, Slot, Term, Weights
 from holdstill.model.terms.head import coverage
@@ -64,7 +64,7 @@ class Fluid(Term):
         return self._images(self.values, on_pixels(self.shares, lines.grid.matrix))
 
     def _images(self, values: Tensor, shares: Tensor) -> Tensor:
-        return shares * (torch.fft.ifft2(values * self.deviations, norm="ortho").real * self.outlines)[:, None]
+        return shares * (ifft(values * self.deviations).real * self.outlines)[:, None]
 
     def derivative(self, signal: Signal) -> Derivative:
         lines, shares = signal.lines, on_pixels(self.shares, signal.lines.grid.matrix)
@@ -76,9 +76,7 @@ class Fluid(Term):
         return Derivative(
             Slot.CUT,
             lambda change: self._images(change, shares),
-            lambda images: (
-                torch.fft.fft2((images.real * shares).sum(1) * self.outlines, norm="ortho") * self.deviations
-            ),
+            lambda images: fft((images.real * shares).sum(1) * self.outlines) * self.deviations,
             curvature,
         )
 

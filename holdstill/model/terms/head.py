@@ -14,7 +14,7 @@ from holdstill.model.batches import Batched
 from holdstill.model.equation import Cut, Signal
 from holdstill.model.lines import Lines
 from holdstill.model.maths.foreshortening import Strains
-from holdstill.model.maths.fourier import power
+from holdstill.model.maths.fourier import fft, ifft, power
 from holdstill.model.outline import typical
 from holdstill.model.term import Term, Weights
 from holdstill.model.terms.sensitivities import Sensitivities
@@ -78,6 +78,6 @@ def coverage(signal: Signal, weights: Weights, envelope: Tensor) -> Tensor:
     tails matter: without them a sample just outside the data seems free, and conjugate gradients stall.
     """
     coils = signal.coil_sensitivities() * envelope[:, None].to(torch.complex64)
-    kernel = power(torch.fft.fft2(coils)).sum(1)
+    kernel = power(fft(coils)).sum(1)
     kernel *= typical(power(coils).sum(1), signal.centre_images) / kernel.sum((1, 2), keepdim=True).clamp(min=1e-30)
-    return torch.fft.ifft2(torch.fft.fft2(weights.in_kspace) * torch.fft.fft2(kernel).conj()).real.clamp(min=0)
+    return ifft(fft(weights.in_kspace) * fft(kernel).conj()).real.clamp(min=0) * kernel[0].numel() ** 0.5

@@ -15,7 +15,7 @@ from holdstill.model.equation import Signal
 from holdstill.model.lines import Lines
 from holdstill.model.maths.cut import as_cut, as_image
 from holdstill.model.maths.foreshortening import Strains
-from holdstill.model.maths.fourier import blur, mirrored, phasor, refined
+from holdstill.model.maths.fourier import blur, fft, ifft, mirrored, phasor, refined
 from holdstill.model.maths.rigid import head_frame_jacobians
 from holdstill.model.maths.warp import is_slight, pose_derivatives
 from holdstill.model.outline import LOOSE_OUTLINE, TIGHT_OUTLINE, on_matrix, outline, shading
@@ -86,8 +86,8 @@ class SliceImages(Head):
         envelope = as_cut(self.envelope)[:, None].to(torch.complex64)  # mixed types multiply slowly
         return Derivative(
             Slot.CUT,
-            lambda change: torch.fft.ifft2(change[:, None], norm="ortho").mul_(envelope),
-            lambda images: torch.fft.fft2(signal.cut.adjoint(images) * envelope.conj(), norm="ortho")[:, 0],
+            lambda change: ifft(change[:, None]).mul_(envelope),
+            lambda images: fft(signal.cut.adjoint(images) * envelope.conj())[:, 0],
             lambda weights: (coverage(signal, weights, self.envelope),),
         )
 
@@ -114,10 +114,10 @@ class SliceImages(Head):
 
     def as_change(self, images: Tensor) -> Tensor:
         """The change that adds these images, (..., slice, phase, read)."""
-        return torch.fft.fft2(as_cut(images / self.envelope), norm="ortho")
+        return fft(as_cut(images / self.envelope))
 
     def moved(self, change: Tensor) -> SliceImages:
-        return replace(self, values=self.values + as_image(torch.fft.ifft2(change, norm="ortho")) * self.envelope)
+        return replace(self, values=self.values + as_image(ifft(change)) * self.envelope)
 
 
 def _paired(own: Tensor, opposite: Tensor, kspace: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from holdstill.data import StackLayout
 from holdstill.model.batches import Spread
 from holdstill.model.lines import Lines
 from holdstill.model.maths.cut import Planes, as_cut
-from holdstill.model.maths.fourier import frequencies_per_mm
+from holdstill.model.maths.fourier import fft, frequencies_per_mm, ifft
 
 _PIECE_VOXELS = 1 << 18  # what stays in a core's cache
 _IMAGINARY = 0.05  # the variance of the imaginary part over the real part's, as the sensitivities take the smooth phase
@@ -53,14 +53,14 @@ class VolumePrior:
     def volume(self, coefficients: Tensor) -> Tensor:
         """Both are complex (plane, phase, read)."""
         if len(self._rows) == 1:
-            return self._enveloped(torch.fft.ifftn(coefficients * self._deviations, norm="ortho"), slice(None))
+            return self._enveloped(ifft(coefficients * self._deviations, (-3, -2, -1)), slice(None))
         volume = torch.empty_like(coefficients)
 
         def along_stack(rows: slice) -> None:
-            volume[:, rows] = torch.fft.ifft(coefficients[:, rows] * self._deviations[:, rows], dim=0, norm="ortho")
+            volume[:, rows] = ifft(coefficients[:, rows] * self._deviations[:, rows], (-3,))
 
         def in_plane(planes: slice) -> None:
-            volume[planes] = self._enveloped(torch.fft.ifft2(volume[planes], norm="ortho"), planes)
+            volume[planes] = self._enveloped(ifft(volume[planes]), planes)
 
         self.spread(along_stack, self._rows)
         self.spread(in_plane, self._planes)
@@ -69,13 +69,13 @@ class VolumePrior:
     def adjoint(self, volume: Tensor) -> Tensor:
         """The adjoint of `volume`, over the real numbers. It overwrites its argument."""
         if len(self._rows) == 1:
-            return torch.fft.fftn(self._enveloped(volume, slice(None)), norm="ortho").mul_(self._deviations)
+            return fft(self._enveloped(volume, slice(None)), (-3, -2, -1)).mul_(self._deviations)
 
         def in_plane(planes: slice) -> None:
-            volume[planes] = torch.fft.fft2(self._enveloped(volume[planes], planes), norm="ortho")
+            volume[planes] = fft(self._enveloped(volume[planes], planes))
 
         def along_stack(rows: slice) -> None:
-            volume[:, rows] = torch.fft.fft(volume[:, rows], dim=0, norm="ortho").mul_(self._deviations[:, rows])
+            volume[:, rows] = fft(volume[:, rows], (-3,)).mul_(self._deviations[:, rows])
 
         self.spread(in_plane, self._planes)
         self.spread(along_stack, self._rows)

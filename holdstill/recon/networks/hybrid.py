@@ -6,6 +6,7 @@ import torch
 from pydantic import BaseModel, ConfigDict, Field
 from torch import Tensor, nn
 
+from holdstill.model.maths.fourier import fft, ifft
 from holdstill.recon.networks.context import N_PICTURE_FEATURES, Context, Filters, without_lines
 
 N_SHOT_FEATURES = 7
@@ -174,16 +175,16 @@ def with_filters(image: Tensor, missing: Tensor) -> Tensor:
     `image` is the least-squares image, with tissue near 1 and its smooth phase removed. The k-space of a real
     image is symmetric, so a gap on one side can be filled from the other.
     """
-    missing, kspace = torch.fft.ifftshift(missing, (-2, -1)).clamp(min=0.01), torch.fft.fft2(image)
+    missing, kspace = torch.fft.ifftshift(missing, (-2, -1)).clamp(min=0.01), fft(image)
     opposite, mirrored = (each.flip(-2, -1).roll((1, 1), (-2, -1)) for each in (missing, kspace))
     symmetric = (kspace * opposite + mirrored.conj() * missing) / (missing + opposite - missing * opposite)
-    return torch.stack([image, *torch.fft.ifft2(torch.stack([kspace * missing, symmetric]))], dim=-3)
+    return torch.stack([image, *ifft(torch.stack([kspace * missing, symmetric]))], dim=-3)
 
 
 def _filtered(image: Tensor, window: Tensor) -> Tensor:
-    return torch.fft.ifft2(torch.fft.fft2(image) * window)
+    return ifft(fft(image) * window)
 
 
 def _on_rows(images: Tensor, windows: Tensor) -> Tensor:
     """The sum of (batch, image, phase, read), each filtered along the phase axis by its own window."""
-    return torch.fft.ifft((torch.fft.fft(images, dim=2) * windows).sum(1), dim=1)
+    return ifft((fft(images, (-2,)) * windows).sum(1), (-2,))
