@@ -7,12 +7,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from holdstill.estimation.jacobian import Jacobian
-from holdstill.model.error import ErrorModel
+from holdstill.model.error import ErrorModel, along_readout, weighted_locally
 from holdstill.model.maths.fourier import power
 from holdstill.model.maths.solvers import conjugate_gradients
 from holdstill.model.model import Model
@@ -21,18 +23,36 @@ from holdstill.model.term import Weights
 
 @dataclass(frozen=True, eq=False)
 class _Batch:
-    """`weights` are complex, as mixed types multiply slowly. `jacobian` is None if there is no room for it."""
+    """`weigh` applies the inverse variances to lines, and may overwrite them. `jacobian` is None for want of room."""
 
     model: Model
-    weights: Tensor
+    weigh: Callable[[Tensor], Tensor]
     curvatures: list[tuple[Tensor, ...]]
     jacobian: Jacobian | None
 
 
-class NormalEquations:
-    """Around `model`, for the terms named in `free`. Their changes lie in one complex vector (system, size)."""
+def _weighing(batch: Model, by_sample: Tensor) -> Callable[[Tensor], Tensor]:
+    """The factors are complex, as mixed types multiply slowly."""
+    if batch.local_trust is None:
+        return partial(Tensor.mul_, other=by_sample + 0j)
+    roots, local = by_sample.sqrt() + 0j, along_readout(batch.lines, batch.local_trust) + 0j
+    return partial(weighted_locally, before=roots, weights=local, after=roots)
 
-    def __init__(self, model: Model, errors: ErrorModel, free: Sequence[str]) -> None:
+
+class NormalEquations:
+    """Around `model`, for the terms named in `free`. Their changes lie in one complex vector (system, size).
+
+    Attributes
+    ----------
+    changes
+        Those of the last step, which may be another's on the same lines. What a step leaves undone lies mostly in the
+        direction that it took, so the next one begins there.
+    """
+
+    def __init__(
+        self, model: Model, errors: ErrorModel, free: Sequence[str], changes: dict[str, Tensor] | None = None
+    ) -> None:
+        self.changes = changes or {}
         self._model = model = model.renewed()
         self._names, self._terms = tuple(free), [model.terms[name] for name in free]
         self._offsets = [term.offset() for term in self._terms]
@@ -44,11 +64,11 @@ class NormalEquations:
             by_sample = errors.weights(lines, noise) * lines.by_line(batch.trust) * power(batch.line_multiplier)
             weights = Weights.of(jacobian.signal, by_sample)
             curvatures = [each.curvature(weights) for each in jacobian.derivatives]
-            if all(
-                term.has_detail for term in self._terms
-            ):  # their derivatives need nothing that the curvature has worked out
-                return _Batch(batch, by_sample + 0j, curvatures, Jacobian(batch, free) if batch.keeps else None)
-            return _Batch(batch, by_sample + 0j, curvatures, jacobian)
+            if all(term.has_detail for term in self._terms):  # these need nothing that the curvature has worked out
+                return _Batch(
+                    batch, _weighing(batch, by_sample), curvatures, Jacobian(batch, free) if batch.keeps else None
+                )
+            return _Batch(batch, _weighing(batch, by_sample), curvatures, jacobian)
 
         self._batches: list[_Batch] = model.spread(linearise, model.batches)
         by_term = zip(*(batch.curvatures for batch in self._batches), strict=True)
@@ -62,7 +82,12 @@ class NormalEquations:
         lines, least = self._model.lines, None
         if least_gain is not None:
             least = least_gain * lines.n_coils * lines.measured.reshape(self._n_systems, -1).sum(1, keepdim=True)
-        changes = self._split(conjugate_gradients(self._normal, gradient, self._precondition, most_iterations, least))
+        hints = [self.changes.get(name) for name in self._names]
+        hint = None if any(each is None for each in hints) else self._flat(cast(list[Tensor], hints))
+        changes = self._split(
+            conjugate_gradients(self._normal, gradient, self._precondition, most_iterations, least, hint)
+        )
+        self.changes = dict(zip(self._names, changes, strict=True))
         moves = zip(self._terms, changes, self._curvatures, strict=True)
         return self._model.changed(*(term.moved(change).informed(curvature) for term, change, curvature in moves))
 
@@ -81,7 +106,7 @@ class NormalEquations:
         def back(number: int) -> list[Tensor]:
             batch = self._batches[number]
             jacobian = batch.jacobian or Jacobian(batch.model, self._names)
-            return jacobian.adjoint(data_of(batch, jacobian, number).mul_(batch.weights))
+            return jacobian.adjoint(batch.weigh(data_of(batch, jacobian, number)))
 
         by_term = zip(*self._model.spread(back, range(len(self._batches))), strict=True)
         return self._flat([term.collect(parts) for term, parts in zip(self._terms, by_term, strict=True)])

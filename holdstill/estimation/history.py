@@ -1,4 +1,4 @@
-"""Keep a stack's spin history in step with its poses. A step takes the history as given, so each renews it."""
+"""Keep a stack's spin history and drift in step with its poses. A step takes them as given, so each renews them."""
 
 from __future__ import annotations
 
@@ -7,11 +7,22 @@ from typing import cast
 
 from holdstill.model.maths.cut import as_cut
 from holdstill.model.model import Model
+from holdstill.model.terms.drift import Drift
 from holdstill.model.terms.fluid import Fluid
 from holdstill.model.terms.spin_history import Recoveries, SpinHistory, mean_squares
 from holdstill.model.terms.volume import Volume
 
 _NEGLIGIBLE = 0.03  # a share of the signal, as a root mean square over the head in the train that has most
+_SLOW_PER_S = 0.5  # mm and deg, which leave a phase of about 0.01 rad
+
+
+def with_drift(model: Model) -> Model:
+    """The model gains that term once the head has moved fast enough."""
+    volume, old = model.head, model.terms.get(Drift.name)
+    if not isinstance(volume, Volume) or not (old or model.poses.velocities().abs().max() > _SLOW_PER_S):
+        return model
+    drift = Drift.of_stack(model.poses, model.curve, volume.heights_mm, volume.prior.layout.thickness_mm)
+    return model.changed(replace(drift, values=old.values.clone()) if old else drift)
 
 
 def with_history(model: Model) -> Model:

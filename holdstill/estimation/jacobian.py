@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from holdstill.model.batches import padded
 from holdstill.model.model import Model
-from holdstill.model.term import Slot
+from holdstill.model.term import Derivative, Slot
 
 
 class Jacobian:
@@ -21,6 +22,11 @@ class Jacobian:
         self._slots = {each.slot for each in self.derivatives}
         columns = [each.columns for each in self.derivatives if each.columns is not None]
         self._widths = [each.shape[2] for each in columns]
+        self._n_shared = max(each.n_line_columns for each in self.derivatives)
+        if self._n_shared > 2:
+            columns.append(self.signal.line_columns)
+        elif self._n_shared:
+            columns.append(torch.stack([self.signal.prediction, 1j * self.signal.prediction], dim=2))
         # As real (line, column, sample), so that one product serves all terms.
         self._columns = torch.view_as_real(torch.cat(columns, dim=2)).flatten(3).flatten(0, 1) if columns else None
 
@@ -38,14 +44,16 @@ class Jacobian:
             profiles = operator.mixed(signal.patches, taps, profiles)
         data = torch.zeros_like(signal.lines.data) if profiles is None else operator.read_out(profiles)
         if self._columns is not None:
-            amounts = torch.cat(given[Slot.COLUMNS], dim=2).flatten(0, 1)[:, None]
+            shared = [padded(each, *each.shape[:2], self._n_shared) for each in given[Slot.LINE]]
+            amounts = torch.cat(given[Slot.COLUMNS] + ([sum(shared[1:], shared[0])] if shared else []), dim=2)
+            amounts = amounts.flatten(0, 1)[:, None]
             torch.view_as_real(data).view(len(amounts), 1, -1).baddbmm_(amounts, self._columns)
         return data
 
     def adjoint(self, data: Tensor) -> list[Any]:
         """Each term's part, as its `collect` takes it."""
         signal, operator, back = self.signal, self.signal.operator, dict[Slot, Tensor]()
-        if self._slots - {Slot.COLUMNS}:
+        if self._slots - {Slot.COLUMNS, Slot.LINE}:
             profiles, multiplier = operator.profiles(data), signal.image_multiplier
             if self._slots & {Slot.CUT, Slot.IMAGE_MULTIPLIER}:
                 shared = signal.head.ndim == 4 and multiplier is None and signal.image_addend is None
@@ -58,7 +66,12 @@ class Jacobian:
         overlaps = []
         if self._columns is not None:
             flat = torch.view_as_real(data).reshape(len(self._columns), 1, -1)
-            overlaps = list(torch.bmm(flat, self._columns.mT).view(*data.shape[:2], -1).split(self._widths, dim=2))
-        return [
-            each.adjoint(overlaps.pop(0) if each.slot is Slot.COLUMNS else back[each.slot]) for each in self.derivatives
-        ]
+            products = torch.bmm(flat, self._columns.mT).view(*data.shape[:2], -1)
+            *overlaps, back[Slot.LINE] = products.split([*self._widths, self._n_shared], dim=2)
+
+        def part(each: Derivative) -> Tensor:
+            if each.slot is Slot.LINE:
+                return back[Slot.LINE][..., : each.n_line_columns]
+            return overlaps.pop(0) if each.slot is Slot.COLUMNS else back[each.slot]
+
+        return [each.adjoint(part(each)) for each in self.derivatives]

@@ -8,18 +8,20 @@ from dataclasses import dataclass, replace
 import torch
 
 from holdstill.estimation.gauss_newton import NormalEquations
-from holdstill.estimation.history import with_history
+from holdstill.estimation.history import with_drift, with_history
 from holdstill.model.error import FITTED, ErrorModel
 from holdstill.model.lines import Lines
 from holdstill.model.model import Model
 from holdstill.model.outline import outline, shading
 from holdstill.model.terms.curve import Curve
+from holdstill.model.terms.drift import Drift
 from holdstill.model.terms.poses import extent
 from holdstill.model.terms.sensitivities import FINE_TERMS
 from holdstill.model.terms.spin_history import SpinHistory
 
 _EXPLAINED = 2.0  # a mean misfit below which settled poses end a level, though the residual may still fall
 _FALLING = 0.85  # a step that takes the misfit below this share of what it was is followed by another
+_NEARLY_FULL_TRUST = 0.7  # with no less anywhere, local trust is not worth its two transforms
 _STALLED, _HOPELESS = 0.98, 4.0  # a misfit that stays above both this share and this value needs a restart, not steps
 
 
@@ -67,7 +69,7 @@ class Level:
 
 def run(schedule: Sequence[Level], model: Model, lines: Lines) -> Model:
     """`lines` are all of k-space, of the trains that are to count."""
-    moved = float("inf")
+    moved, changes = float("inf"), dict[str, torch.Tensor]()
     for level in schedule:
         if level.skip(model, moved):
             continue
@@ -76,7 +78,7 @@ def run(schedule: Sequence[Level], model: Model, lines: Lines) -> Model:
             model = on_level(model, lines.at(level.pixel_mm, level.n_coils), level.n_terms)
             images = [name for name, term in model.terms.items() if term.has_detail and name not in level.held]
             model = NormalEquations(model, level.errors, images).step(level.head_iterations, level.least_gain)
-        before, model = model, _converged(model, level)
+        before, (model, changes) = model, _converged(model, level, {} if level.head_iterations else changes)
         moved = _moved(before, model)
     return model
 
@@ -94,19 +96,25 @@ def on_level(model: Model, lines: Lines, n_terms: int = FINE_TERMS) -> Model:
 
 
 def with_fresh_trust(model: Model, errors: ErrorModel = FITTED) -> Model:
-    """Trains that fit worse than the others count for less."""
-    return model.trusting(errors.trust(model.lines, model.squares))
+    """Parts of a train that fit worse than the rest count for less, and then trains that fit worse than the others."""
+    local = torch.cat(model.spread(lambda batch: errors.local_trust(batch.lines, batch.residual), model.batches))
+    model = model.trusting(model.trust, local if local.min() < _NEARLY_FULL_TRUST else None)
+    return model.trusting(errors.trust(model.lines, model.trusted_squares()), model.local_trust)
 
 
-def _converged(model: Model, level: Level) -> Model:
+def _converged(model: Model, level: Level, changes: dict[str, torch.Tensor]) -> tuple[Model, dict[str, torch.Tensor]]:
+    """Takes and gives the `NormalEquations.changes` of the last step."""
     for number in range(level.most_steps):
         if (slack := level.slack / 2**number) != model.poses.slack:
             model = model.changed(replace(model.poses, slack=slack))
         model = model if SpinHistory.name in level.held else with_history(model)
+        model = model if Drift.name in level.held else with_drift(model)
         model = with_fresh_trust(model, level.errors) if level.robust else model
         free = [name for name in model.terms if name not in level.held]
         before, misfit = model, _mean_misfit(model)
-        model = NormalEquations(model, level.errors, free).step(level.iterations(model), level.least_gain)
+        equations = NormalEquations(model, level.errors, free, changes)
+        model, changes = equations.step(level.iterations(model), level.least_gain), equations.changes
+        del equations  # it holds most of the memory
         settled = _moved(before, model) < level.tolerance
         if number + 1 == level.most_steps or (settled and misfit < _EXPLAINED):
             break
@@ -114,7 +122,7 @@ def _converged(model: Model, level: Level) -> Model:
         hopeless = number > 0 and after > max(_STALLED * misfit, _HOPELESS)  # a long first step may well overshoot
         if hopeless or (settled and (after < _EXPLAINED or after > _FALLING * misfit)):
             break
-    return model
+    return model, changes
 
 
 def _moved(before: Model, after: Model) -> float:

@@ -17,7 +17,6 @@ from holdstill.model.model import Model
 SUSPECT_MISFIT = 1.1  # worth a restart, though it may yet pass
 STILL = 0.12  # mm and deg: too little to show in an image
 _ALIKE = 1.5  # a ratio of misfits within which the model fails all shots in the same way
-_USUAL_COLUMNS = 7 / 8  # the rest of a readout has room for the eyes and a few vessels
 _BRIGHT_CENTRE_PER_MM = 0.015  # inside it a few huge samples would decide any sum
 
 
@@ -26,26 +25,14 @@ def shot_misfits(lines: Lines, squares: Tensor, tolerance: ErrorModel) -> Tensor
     return tolerance.misfits(replace(lines, doubt=torch.zeros_like(lines.doubt)), squares, quiet_noise(lines, squares))
 
 
-def stack_misfits(model: Model, reject_misfit: float) -> Tensor:
-    """The larger of a shot's coarse and fine misfits. It is forgiven a slight excess that lies in a few columns.
+def stack_misfits(model: Model) -> Tensor:
+    """The larger of a shot's coarse and fine misfits, where it has the local trust.
 
-    A pulsing vessel or a turning eye leaves that in a still scan too. Without the shot the whole slice is noisier.
+    A pulsing vessel or a turning eye spoils a few columns in a still scan too. Without the shot all would be noisier.
     """
-    lines, residual = model.lines, model.residual
+    lines, squares = model.lines, model.trusted_squares()
     coarse = lines.where(lines.radii_per_mm() < 0.5 / MIDDLE_MM)
-
-    def larger(squares: Tensor) -> Tensor:
-        return shot_misfits(coarse, squares, COARSE_TOLERANCE).maximum(shot_misfits(lines, squares, FINE_TOLERANCE))
-
-    misfits = larger(model.squares)
-    if misfits.max() <= reject_misfit:
-        return misfits
-    energies = power(torch.fft.ifft(residual * COARSE_TOLERANCE.variances(lines).rsqrt())).sum((1, 2), keepdim=True)
-    usual = torch.fft.fft(torch.fft.ifft(residual) * (energies <= energies.quantile(_USUAL_COLUMNS, 3, keepdim=True)))
-    rest = larger(power(usual).mean(2, keepdim=True) / _USUAL_COLUMNS)
-    return torch.where(
-        (misfits > reject_misfit) & (misfits < 2 * reject_misfit) & (rest < SUSPECT_MISFIT), rest, misfits
-    )
+    return shot_misfits(coarse, squares, COARSE_TOLERANCE).maximum(shot_misfits(lines, squares, FINE_TOLERANCE))
 
 
 def unexplained_energies(model: Model) -> Tensor:

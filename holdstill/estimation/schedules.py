@@ -12,6 +12,7 @@ from holdstill.estimation.measurements import COARSE_MM, FINE_MM, MIDDLE_MM
 from holdstill.model.error import ROUGH, ErrorModel
 from holdstill.model.model import Model
 from holdstill.model.terms.curve import Curve
+from holdstill.model.terms.drift import Drift
 from holdstill.model.terms.fluid import Fluid
 from holdstill.model.terms.gains import Gains
 from holdstill.model.terms.poses import Poses, extent
@@ -24,6 +25,7 @@ _FEWEST_ITERATIONS, _ITERATIONS_PER_MM, _SMALL_MM = 15, 8, 0.5
 _NEARLY_FULL = 1.7  # times the scan's pixel size: five eighths of the matrix, where most of the slow settling is done
 _SETTLED = 0.04  # mm and deg
 _INSIDE_A_TRAIN = 0.08  # mm and deg at the fine level, which is twice that at the last echo
+_DRIFT_IN_DOUBT = 0.3  # the share of it that the neighbouring trains may misjudge
 
 
 def _by_motion(most: int) -> Callable[[Model], int]:
@@ -53,7 +55,7 @@ _ROUGH = Level(
     _by_motion(45),
     0.4,
     ROUGH,
-    (Gains.name, Curve.name, SpinHistory.name),
+    (Gains.name, Curve.name, SpinHistory.name, Drift.name),
     FEW_COILS,
     COARSE_TERMS,
     prepare=realigned,
@@ -71,7 +73,7 @@ CALM_STACK = (Level(MIDDLE_MM, 6, 5, _exactly(10), 0.1, held=()),)
 MOVING_STACK = (Level(MIDDLE_MM, 12, 4, _by_motion(25), 0.1, n_coils=FEW_COILS, n_terms=COARSE_TERMS),)
 STACK_POLISH = (Level(FINE_MM, 8, 3, _exactly(15), 0.15, held=()),)
 # In fine detail the volume would use through-plane poses to fit the noise, and the fluid has too little signal.
-_FINE = Level(None, held=(Poses.name, Sensitivities.name, SpinHistory.name, Fluid.name))
+_FINE = Level(None, held=(Poses.name, Sensitivities.name, SpinHistory.name, Fluid.name, Drift.name))
 _FOLLOWING = replace(_FINE, head_iterations=6, most_steps=3, iterations=_exactly(18), tolerance=0.1, least_gain=0.001)
 BEFORE_THE_PERIPHERY = (replace(_FINE, head_iterations=4),)
 
@@ -79,7 +81,9 @@ BEFORE_THE_PERIPHERY = (replace(_FINE, head_iterations=4),)
 def final_volume(model: Model, pixel_mm: float) -> tuple[Level, ...]:
     """For a scan with pixels of this size. Where the head moved inside trains, each finer level shows more echoes."""
     nearly_full_mm = _NEARLY_FULL * pixel_mm if _NEARLY_FULL * pixel_mm < FINE_MM else None
-    if model.curve.excursions(model.lines).max() > _INSIDE_A_TRAIN:
+    doubts, drift = model.curve.excursions(model.lines), model.terms.get(Drift.name)
+    doubts = doubts + _DRIFT_IN_DOUBT * drift.excursions(model.lines) if isinstance(drift, Drift) else doubts
+    if doubts.max() > _INSIDE_A_TRAIN:
         return replace(_FOLLOWING, pixel_mm=nearly_full_mm), _FOLLOWING
     return (
         replace(_FINE, pixel_mm=nearly_full_mm, head_iterations=4),

@@ -14,6 +14,7 @@ from functools import cached_property
 from itertools import product
 from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 from holdstill.model.batches import picked
@@ -21,6 +22,8 @@ from holdstill.model.lines import Lines
 from holdstill.model.maths.cut import as_image
 from holdstill.model.maths.series import render
 from holdstill.model.operator import Operator
+
+N_LINE_COLUMNS = 6
 
 
 class Cut(Protocol):
@@ -93,6 +96,22 @@ class Signal:
     def prediction(self) -> Tensor:
         """Complex (slice, line, coil, read)."""
         return self.operator.read_out(self.operator.mixed(self.patches, self.operator.taps))
+
+    @cached_property
+    def line_columns(self) -> Tensor:
+        """Complex (slice, line, column, coil, read): how a line changes with what may happen to it alone.
+
+        They are the line; and i times it, times it and its frequency along read, times both its `Operator.moments`, and
+        times the first of those and that frequency.
+        """
+        same, read_per_mm = self.prediction, 1j * self.lines.frequencies_per_mm()[:1, :1].real
+        by_phase, by_read = self.operator.moments(self.patches)
+        columns = same.new_empty(*same.shape[:2], N_LINE_COLUMNS, *same.shape[2:])
+        factors: list[Tensor | complex] = [1, 1j, read_per_mm, 1j, 1j, read_per_mm]
+        sources = same, same, same, by_phase, by_read, by_phase
+        for column, lines, factor in zip(columns.unbind(2), sources, factors, strict=True):
+            torch.mul(lines, factor, out=column)
+        return columns
 
     def excited(self, cuts: Tensor) -> Tensor:
         return cuts if self.image_multiplier is None else cuts * self.image_multiplier

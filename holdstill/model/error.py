@@ -3,7 +3,8 @@
     variance = ( noise + doubt + (model_error * usual amplitude)^2 ) / trust
 
 The noise is 1 after whitening. `Lines.doubt` is for data from which something unsure was taken out, and a train's
-trust falls when it fits worse than the others. Residuals come as `squares`, real (slice, line, 1, read): the mean
+trust falls when it fits worse than the others. Its local trust does the same for each position along the readout, which
+can leave out a jaw, a neck or an eye. Residuals come as `squares`, real (slice, line, 1, read): the mean
 over the coils of their squared magnitude.
 """
 
@@ -14,9 +15,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from holdstill.model.batches import picked, summed
 from holdstill.model.lines import Lines
+from holdstill.model.maths.fourier import fft, ifft, power, resampled
 
 _MOST_NOISE = 2.0  # the factor by which a noise scan may understate the variance
+_N_CELLS, _CELL_MM = 64, 4.0  # the positions that have a local trust, and the Gaussian width of the misfit at each
+_STANDS_OUT, _NEGLIGIBLE = 1.5, 0.1  # times the misfit of the rest of a train; and a misfit that never does
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,35 @@ class ErrorModel:
         misfits = self.misfits(lines, squares)
         usual = torch.where(misfits > 0, misfits, torch.nan).nanmedian().clamp(min=1)
         return (usual / misfits).clamp(max=1)
+
+    def local_trust(self, lines: Lines, residual: Tensor) -> Tensor:
+        """(slice, shot, cell): less than one where a train fits worse than it does in most of the head."""
+        scales, n_shots = self.weights(lines).sqrt() + 0j, lines.trains.shape[1]
+        misfits, signal = (
+            resampled(
+                summed(power(ifft(each * scales, (-1,))).mean(2), lines.shots, n_shots),
+                _N_CELLS,
+                _CELL_MM / lines.grid.fov_mm[1],
+            )
+            for each in (residual, lines.data)
+        )
+        misfits = (misfits * (scales.shape[3] / lines.by_shot(lines.measured).clamp(min=1))[..., None]).clamp(
+            min=_NEGLIGIBLE
+        )
+        in_head = (signal - signal.amin(2, keepdim=True)).sum(1, keepdim=True).clamp(min=1e-20).sqrt()
+        usual = ((misfits.log() * in_head).sum(2, keepdim=True) / in_head.sum(2, keepdim=True)).exp()
+        return (_STANDS_OUT * usual / misfits).clamp(max=1)
+
+
+def along_readout(lines: Lines, local_trust: Tensor) -> Tensor:
+    """(slice, line, 1, read position), with the centre at index 0."""
+    n_columns = lines.grid.matrix[1]
+    return picked(resampled(local_trust, n_columns, 0.6 / min(n_columns, _N_CELLS)), lines.shots)[:, :, None]
+
+
+def weighted_locally(data: Tensor, before: Tensor, weights: Tensor, after: Tensor) -> Tensor:
+    """The lines times `before`, then times `weights` at each read position, then times `after`."""
+    return fft(ifft(data * before, (-1,)).mul_(weights), (-1,)).mul_(after)
 
 
 # What a rigid model with smooth sensitivities leaves of a good scan, once it has been fitted.

@@ -14,6 +14,7 @@ from torch import Tensor
 from holdstill.model.batches import Batched, Slices, Spread, batch_ranges, in_turn, picked, spare_bytes
 from holdstill.model.compiled_operator import fastest_operator
 from holdstill.model.equation import Signal
+from holdstill.model.error import FITTED, along_readout, weighted_locally
 from holdstill.model.lines import Lines
 from holdstill.model.maths.fourier import power
 from holdstill.model.operator import Operator
@@ -38,8 +39,8 @@ class Model(Batched):
 
     Attributes
     ----------
-    trust
-        (slice, shot), as in `error.py`.
+    trust, local_trust
+        (slice, shot) and (slice, shot, cell), as in `error.py`. None stands for ones.
     spread
         Shares the batches among the cores.
     keeps
@@ -51,6 +52,7 @@ class Model(Batched):
     trust: Tensor
     spread: Spread = in_turn
     keeps: bool = True
+    local_trust: Tensor | None = None
     _known: dict[str, Any] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -102,12 +104,13 @@ class Model(Batched):
         part._known["reach"] = self.reach.take(slices)
         return part
 
-    def trusting(self, trust: Tensor) -> Model:
+    def trusting(self, trust: Tensor, local_trust: Tensor | None) -> Model:
         """With another trust, which leaves all that has been worked out as it is."""
-        other = self.changed(replace(self.poses, trust=trust), trust=trust)
+        other = self.changed(replace(self.poses, trust=trust), trust=trust, local_trust=local_trust)
         if "_batches" in vars(self):
             vars(other)["_batches"] = [
-                each.trusting(trust[own]) for each, own in zip(self._batches, self.ranges, strict=True)
+                each.trusting(trust[own], None if local_trust is None else local_trust[own])
+                for each, own in zip(self._batches, self.ranges, strict=True)
             ]
         return other
 
@@ -189,6 +192,19 @@ class Model(Batched):
     def squares(self) -> Tensor:
         """The residual of all batches, as `error.py` takes it."""
         return torch.cat(self.spread(lambda batch: power(batch.residual).mean(2, keepdim=True), self.batches))
+
+    def trusted_squares(self) -> Tensor:
+        """The same without what the local trust leaves out."""
+        if self.local_trust is None:
+            return self.squares
+
+        def squares(batch: Model) -> Tensor:
+            assert batch.local_trust is not None
+            deviations, weights = FITTED.variances(batch.lines).sqrt(), along_readout(batch.lines, batch.local_trust)
+            kept = weighted_locally(batch.residual, 1 / deviations, weights.sqrt(), deviations)
+            return power(kept).mean(2, keepdim=True)
+
+        return torch.cat(self.spread(squares, self.batches))
 
 
 def _combined(operation: Callable[[Tensor, Tensor], Tensor], factors: list[Tensor | None]) -> Tensor | None:

@@ -31,12 +31,15 @@ class Slot(Enum):
         The change of the operator's taps.
     COLUMNS
         Real (slice, line, column): how much of each of `Derivative.columns` a line gains.
+    LINE
+        The same for the first few of `Signal.line_columns`, which several terms share.
     """
 
     CUT = auto()
     IMAGE_MULTIPLIER = auto()
     TAPS = auto()
     COLUMNS = auto()
+    LINE = auto()
 
 
 class Weights(NamedTuple):
@@ -66,6 +69,8 @@ class Derivative(NamedTuple):
         A cheap stand-in for the data's normal matrix, as tensors (slice, ...). `Term.block` gets those of all slices.
     columns
         For `Slot.COLUMNS`: complex (slice, line, column, coil, read).
+    n_line_columns
+        For `Slot.LINE`.
     """
 
     slot: Slot
@@ -73,6 +78,7 @@ class Derivative(NamedTuple):
     adjoint: Callable[[Tensor], Any]
     curvature: Callable[[Weights], tuple[Tensor, ...]]
     columns: Tensor | None = None
+    n_line_columns: int = 0
 
 
 class Block(NamedTuple):
@@ -91,6 +97,21 @@ class Block(NamedTuple):
     prior: Callable[[Tensor], Tensor]
     preconditioner: Callable[[Tensor], Tensor]
     damping: Tensor | None = None
+
+
+def alike_in_all_slices(normal: Tensor, spread: float, among_slices: float) -> Block:
+    """For real (slice, parameter) that have this `spread` in common. `normal` is (slice, parameter, parameter)."""
+    own, identity = among_slices**-2, torch.eye(normal.shape[1], device=normal.device)
+    common = own**2 / (spread**-2 + len(normal) * own)
+    inverses = torch.linalg.inv_ex(normal.double() + own * identity).inverse
+    coupling = torch.linalg.inv_ex(identity.double() / common - inverses.sum(0)).inverse  # Woodbury's identity
+
+    def preconditioner(forces: Tensor) -> Tensor:
+        alone = inverses @ forces.double()[..., None]
+        return (alone + inverses @ (coupling @ alone.sum(0)))[..., 0].float()
+
+    of_mean = 1 / (len(normal) * spread**2 + among_slices**2)
+    return Block(lambda values: own * (values - values.mean(0)) + of_mean * values.mean(0), preconditioner)
 
 
 @dataclass(frozen=True, eq=False)

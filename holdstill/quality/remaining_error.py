@@ -13,6 +13,7 @@ from holdstill.estimation.misfits import unexplained_energies
 from holdstill.model.maths.fourier import power
 from holdstill.model.model import Model
 from holdstill.model.outline import outline, shading
+from holdstill.model.terms.drift import Drift
 from holdstill.model.terms.poses import Poses
 
 # How much of each energy ends up as error in the image, from a regression that docs/results.md describes.
@@ -68,7 +69,10 @@ def remaining_errors(fits: SliceFits, transfer: Tensor) -> list[RemainingError]:
     own = unexplained.clamp(min=0) / measured.clamp(min=1)
 
     at_rest = Poses(torch.zeros_like(model.poses.values), torch.zeros_like(model.poses.anchors), 1)
-    motion = _change_by(model, model.changed(at_rest, replace(model.curve, values=0 * model.curve.values)).prediction)
+    motion = _change_by(
+        model,
+        model.without(Drift.name).changed(at_rest, replace(model.curve, values=0 * model.curve.values)).prediction,
+    )
     # An estimation that went astray may fit one slice by chance, but not the whole stack.
     pooled = through.unexplained_share if through else own
     if through:

@@ -125,7 +125,7 @@ def test_a_curve_equals_a_pose_and_a_phase_for_every_line(quantity, size):
     curved = model.changed(model.curve.moved(4 * change))
     expected = torch.zeros_like(lines.data)
     for index, line in torch.nonzero(lines.present).tolist():
-        *pose, phase, along_phase, along_read = curved.curve.of_lines(lines)[index, line].tolist()
+        *pose, phase, along_phase, along_read = curved.curve.of_lines(lines)[index, line, :6].tolist()
         coils = render(model.sensitivities.values[index], lines.grid.matrix)
         coils = coils * torch.tensor(np.exp(1j * (phase + along_phase * y[:, None] + along_read * x))).cfloat()
         row = lines.offsets[index, line, None] + len(y) // 2

@@ -7,11 +7,12 @@ import pytest
 import torch
 
 from holdstill.estimation.gauss_newton import NormalEquations
-from holdstill.estimation.history import with_history
+from holdstill.estimation.history import with_drift, with_history
 from holdstill.estimation.jacobian import Jacobian
 from holdstill.model.error import EXACT, FITTED
 from holdstill.model.model import MULTIPLIERS
 from holdstill.model.term import Block, Derivative, Slot, Term, Weights
+from holdstill.model.terms.drift import Drift
 from holdstill.model.terms.fluid import Fluid
 from holdstill.model.terms.spin_history import SpinHistory
 from tests.model.heads import small_model
@@ -43,7 +44,7 @@ class Ramp(Term):
 
 
 NAMES = ["head", "poses", "sensitivities", *(kind.name for kind in MULTIPLIERS), Ramp.name]
-OF_A_STACK = [("volume", kind.name) for kind in (SpinHistory, Fluid)]
+OF_A_STACK = [("volume", kind.name) for kind in (SpinHistory, Fluid, Drift)]
 pytestmark = pytest.mark.parametrize(("head", "name"), [*product(["volume", "slice images"], NAMES), *OF_A_STACK])
 
 
@@ -56,10 +57,17 @@ def every_line_moves(monkeypatch):
 def model(request, head, name):
     model = small_model(head)
     if (head, name) in OF_A_STACK:
-        model = with_history(model)
+        model = with_drift(drifting(model)) if name == Drift.name else with_history(model)
     if request.param == "with a ramp" or name == Ramp.name:
         model = model.changed(Ramp(0.3 * torch.randn(3, model.poses.n_anchors)))
     return model.renewed()
+
+
+def drifting(model):
+    """By a steady move, which has a velocity everywhere."""
+    timeline = model.poses.timeline
+    poses = timeline.times_s[:, None] * torch.tensor([1.0, -0.7, 0.5, 0.6, -0.4, 0.8])
+    return model.changed(replace(model.poses, values=timeline.by_slice(poses, model.poses.values.shape)))
 
 
 def dot(left, right):
@@ -84,7 +92,9 @@ def test_the_derivative_against_finite_differences(model, name):
     ahead, behind = (model.changed(term.moved(way * change)).prediction for way in (1, -1))
     found = linearised(model, name, change) * model.line_multiplier
     # Close ones only: the poses' leaves out the slope of an image multiplier, and the curve's the order of its moves.
-    assert (found - (ahead - behind) / 2).norm() < (0.05 if name in ("poses", "curve") else 0.01) * found.norm()
+    assert (found - (ahead - behind) / 2).norm() < (
+        0.05 if name in ("poses", "curve", "drift") else 0.01
+    ) * found.norm()
 
 
 def test_its_part_of_a_joint_jacobian_is_its_own(model, name):
@@ -120,7 +130,7 @@ def test_steps_explain_data_that_differ_in_this_term_alone(model, name):
     term, lines = model.terms[name], model.lines
     data = model.changed(term.moved(0.05 * torch.randn_like(term.offset()))).prediction
     # Far above the noise, the prior has little say.
-    model = model.changed(lines=replace(lines, data=data, doubt=lines.doubt - 0.9999))
+    model = model.changed(lines=replace(lines, data=data, doubt=lines.doubt - 0.99999))
     with torch.device("meta"):
         after = NormalEquations(NormalEquations(model, EXACT, [name]).step(30), EXACT, [name]).step(30)
     assert after.residual.norm() < 0.5 * model.residual.norm()

@@ -130,6 +130,12 @@ def blur(image: Tensor, grid: Grid, sigma_mm: float) -> Tensor:
     return smooth if image.is_complex() else smooth.real
 
 
+def resampled(values: Tensor, count: int, width: float) -> Tensor:
+    """Real (..., n) at `count` places, as Gaussian means. Both have the centre at index 0, and `width` is a share."""
+    old, new = (torch.fft.fftfreq(n, device=values.device) for n in (values.shape[-1], count))
+    return values @ torch.softmax(-0.5 * (((old[:, None] - new + 0.5) % 1 - 0.5) / width).square(), dim=0)
+
+
 def regrid(kspace: Tensor, grid: Grid, output: Grid) -> Tensor:
     """The image (..., phase, read) of k-space on `grid`, at the pixels of `output` and with unchanged intensity.
 

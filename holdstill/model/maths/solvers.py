@@ -16,14 +16,27 @@ def conjugate_gradients(
     precondition: Callable[[Tensor], Tensor],
     most_iterations: int,
     least_gain: Tensor | None = None,
+    hint: Tensor | None = None,
 ) -> Tensor:
     """Solve normal(x) = right_hand_side from zero, for a positive definite `normal`.
 
     Both are complex (system, size), and the systems are independent. With `least_gain`, (system, 1), each stops when an
     iteration lowers its objective by less than that. Without it a GPU never has to wait for the host.
+    The solution is the best also along `hint`, which costs one more product (Saad et al., SIAM J Sci Comput 2000).
     """
     solution, residual = torch.zeros_like(right_hand_side), right_hand_side.clone()
-    direction = precondition(residual)
+    if hint is not None:
+        curved_hint = normal(hint)
+        scale = inner(hint, curved_hint).clamp(min=1e-30).rsqrt()
+        hint, curved_hint = hint * scale, curved_hint.mul_(scale)
+        length = inner(hint, residual)
+        solution, residual = hint * length, residual.addcmul_(curved_hint, -length)
+
+    def ease(residual: Tensor) -> Tensor:
+        eased = precondition(residual)
+        return eased if hint is None else torch.addcmul(eased, hint, -inner(curved_hint, eased))
+
+    direction = ease(residual)
     progress, going = inner(residual, direction), torch.ones_like(right_hand_side[:, :1].real)
     for iteration in range(1, most_iterations + 1):
         curved = normal(direction)
@@ -34,7 +47,7 @@ def conjugate_gradients(
             if (going.device.type == "cpu" or iteration % _ASKED_EVERY == 0) and not going.any():
                 break
         if iteration < most_iterations:
-            eased = precondition(residual.addcmul_(curved, -length))
+            eased = ease(residual.addcmul_(curved, -length))
             previous, progress = progress, inner(residual, eased)
             direction = torch.addcmul(eased, direction, going * progress / previous.clamp(min=1e-30))
     return solution

@@ -2,12 +2,11 @@
 
 Tissue is chosen when a train is excited, so only in-plane motion carries it along. A train's own pose is that at its
 most central line. Moving spins gain a phase from the gradients' first moments, which every other echo undoes, and which
-varies over the image when the head rotates. A shift inside a train is so small that it may take the coils along.
+varies over the image when the head rotates. In a stack this is what `drift.py` leaves.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,14 +18,13 @@ from torch import Tensor
 
 from holdstill.data import HEAD_RADIUS_MM, SliceData
 from holdstill.model.batches import picked, summed
-from holdstill.model.equation import Signal
+from holdstill.model.equation import N_LINE_COLUMNS, Signal
 from holdstill.model.lines import Lines
-from holdstill.model.maths.fourier import phasor
 from holdstill.model.maths.solvers import positive_inverse
-from holdstill.model.term import Block, Derivative, Slot, Term, Weights
+from holdstill.model.term import Block, Derivative, Slot, Weights
+from holdstill.model.terms.line_motion import N_QUANTITIES, LineMotion, to_columns
 
-# What a line has: shifts along read and phase in mm, a rotation in deg, a phase in rad, and that phase's slopes along
-# phase and read in rad per mm. Each stands for about as much as a move of 1 mm brings.
+# Of the first six quantities of `LineMotion`. Each stands for about as much as a move of 1 mm brings.
 _UNITS = (1.0, 1.0, 1.0, 0.2, 0.2 / HEAD_RADIUS_MM, 0.2 / HEAD_RADIUS_MM)
 # Each of the last three has two curves: the mean of even and odd echoes, and their difference.
 _QUANTITIES = (0, 1, 2, 3, 4, 5, 3, 4, 5)
@@ -45,7 +43,7 @@ _STIFFNESS = 3.0  # as for the poses: the model's errors are alike from sample t
 
 
 @dataclass(frozen=True, eq=False)
-class Curve(Term):
+class Curve(LineMotion):
     """`values` are (slice, shot, curve, mode), in `_UNITS`. The first two modes are a constant and a straight line.
 
     Attributes
@@ -57,14 +55,18 @@ class Curve(Term):
     variances, patterns
         The prior's covariance has two parts: a train's own variances, in the shape of `values`; and what the other
         trains have in common, (slice, shot, curve, mode, curve, mode). A tremor is only two such patterns.
+    shots, echoes, spacings_s
+        Integer (slice, line), for all of k-space; and (slice,), between the echoes.
     """
 
     name: ClassVar[str] = "curve"
-    shapes_operator: ClassVar[bool] = True
     basis: Tensor
     middles: Tensor
     variances: Tensor
     patterns: Tensor
+    shots: Tensor
+    echoes: Tensor
+    spacings_s: Tensor
 
     @classmethod
     def of(cls, data: SliceData, device: torch.device) -> Curve:
@@ -84,10 +86,15 @@ class Curve(Term):
         basis = np.stack(curves, 1) * np.take(_UNITS, _QUANTITIES)[:, None]
         zeros = torch.zeros(1, data.shots.max() + 1, *basis.shape[1:], device=device)
         bases = zeros.new_tensor(basis[None]), zeros.new_tensor(middles[None])
-        return cls(zeros, *bases, zeros, zeros.new_zeros(zeros.shape + zeros.shape[2:]))
+        shots, echoes = torch.tensor(np.array([[data.shots], [data.echoes]], np.int64), device=device)
+        patterns, spacings_s = zeros.new_zeros(zeros.shape + zeros.shape[2:]), zeros.new_full((1,), data.echo_spacing_s)
+        return cls(zeros, *bases, zeros, patterns, shots, echoes, spacings_s)
+
+    def delays_s(self) -> Tensor:
+        """(slice, line): from the most central line of its train."""
+        return self.basis[:, :, 0, 1] * _STRAIGHT_S
 
     def of_lines(self, lines: Lines) -> Tensor:
-        """(slice, line, 6): the quantities of `_UNITS`."""
         curves = (picked(self.values, lines.shots) * self.basis[:, : lines.data.shape[1]]).sum(3)
         return curves @ _to_quantities(lines.device)
 
@@ -95,46 +102,23 @@ class Curve(Term):
         """(slice, shot, 3): the in-plane move from each train's own pose to that at its middle."""
         return (self.values[:, :, :_N_MOVES] * self.middles[:, :, None]).sum(3)
 
-    def excursions(self, lines: Lines) -> Tensor:
-        """(slice, shot): the root mean square over a train's lines of the largest of their moves, in mm or deg."""
-        squares = self.of_lines(lines)[..., :_N_MOVES].square().amax(2) * lines.present
-        return (lines.by_shot(squares) / lines.by_shot(lines.present).clamp(min=1)).sqrt()
-
-    def line_multiplier(self, lines: Lines) -> Tensor:
-        read_mm, phase_mm, _, phase_rad = self.of_lines(lines)[..., :4, None, None].unbind(2)
-        per_mm = lines.frequencies_per_mm()
-        return phasor(phase_rad - 2 * math.pi * (per_mm.real * read_mm + per_mm.imag * phase_mm))
-
-    def line_moves(self, lines: Lines) -> Tensor:
-        return self.of_lines(lines)[..., [2, 4, 5]]
-
     def derivative(self, signal: Signal) -> Derivative:
-        lines, operator, same = signal.lines, signal.operator, signal.prediction
-        read_per_mm = lines.frequencies_per_mm()[:1, :1].real
-        by_phase, by_read = (1j * each for each in operator.moments(signal.patches))
-        columns = torch.stack([1j * same, 1j * read_per_mm * same, by_phase, by_read, read_per_mm * by_phase], 2)
-
-        # From a line's quantities to its columns.
-        mixing = read_per_mm.new_zeros(*lines.offsets.shape, len(_UNITS), columns.shape[2])
-        cycles = 2 * math.pi * lines.offsets / lines.grid.fov_mm[0]
-        mixing[..., 3, 0] = mixing[..., 4, 2] = mixing[..., 5, 3] = 1
-        mixing[..., 0, 1], mixing[..., 1, 0] = -2 * math.pi, -cycles
-        mixing[..., 2, 4], mixing[..., 2, 3] = math.radians(2 * math.pi), -torch.deg2rad(cycles)
-        mixing = _to_quantities(lines.device) @ mixing
-        design = (self.basis[:, : cycles.shape[1], ..., None] * mixing[:, :, :, None]).flatten(2, 3)
+        lines = signal.lines
+        mixing = _to_quantities(lines.device) @ to_columns(lines)
+        design = (self.basis[:, : mixing.shape[1], ..., None] * mixing[:, :, :, None]).flatten(2, 3)
 
         def by_train(values: Tensor) -> Tensor:
             return summed(values, lines.shots, self.values.shape[1])
 
         def curvature(weights: Weights) -> tuple[Tensor]:
-            return (by_train(design @ weights.products(columns) @ design.mT),)
+            return (by_train(design @ weights.products(signal.line_columns) @ design.mT),)
 
         return Derivative(
-            Slot.COLUMNS,
+            Slot.LINE,
             lambda change: (picked(change.flatten(2), lines.shots)[:, :, None] @ design)[:, :, 0],
             lambda overlaps: by_train((design @ overlaps[..., None])[..., 0]).view_as(self.values),
             curvature,
-            columns,
+            n_line_columns=N_LINE_COLUMNS,
         )
 
     def block(self, lines: Lines, curvature: Sequence[Tensor]) -> Block:
@@ -207,4 +191,5 @@ def _times(matrices: Tensor, values: Tensor) -> Tensor:
 
 def _to_quantities(device: torch.device) -> Tensor:
     """(curve, quantity)."""
-    return torch.eye(len(_UNITS), device=device)[list(_QUANTITIES)]
+    identity = torch.eye(N_QUANTITIES, device=device)
+    return torch.stack([identity[each] for each in _QUANTITIES])

@@ -43,11 +43,11 @@ class LineMultiplier(Term):
             return (basis.mT @ (basis * energies[..., None]),)
 
         return Derivative(
-            Slot.COLUMNS,
+            Slot.LINE,
             lambda change: (basis @ change[..., None]).view(len(basis), -1, 2),
             lambda overlaps: (overlaps.flatten(1)[:, None] @ basis)[:, 0],
             curvature,
-            torch.stack([prediction, 1j * prediction], dim=2),
+            n_line_columns=2,
         )
 
     def block(self, lines: Lines, curvature: Sequence[Tensor]) -> Block:

@@ -21,7 +21,7 @@ _UNABSORBED = 0.3  # the share of a pose's curvature that is left once the head 
 _HELD = 1e9  # a damping that lets nothing move
 _WALK = 0.04  # mm and deg that a quiet head drifts in a second
 _SOME_STEP = 1e-5  # mm^2 and deg^2, for trains at one time
-_PACE = (0.1, 0.22, 0.36, 0.22, 0.1)  # weighs the steps around one: a move goes on for a few trains
+_PACE, _BRIEF_S = (0.1, 0.22, 0.36, 0.22, 0.1), 0.25  # weighs the steps around one: a move lasts a few such times
 _OF_PACE, _OF_STEP = 0.3, 0.1  # the shares of those squares by which a step's variance grows
 _OF_OTHER_AXES = 0.3  # the share of that growth which all six parameters have in common
 # Six times the nominal 0.5. The model's errors are alike from sample to sample, so the data claim more than they know.
@@ -30,10 +30,14 @@ _ZERO = 1e-4  # per mm^2 and deg^2: any one pose of the head may serve as zero
 
 
 class Timeline(NamedTuple):
-    """The trains in time order: their indices into a flattened (slice, shot), and their times. Both are (train,)."""
+    """The trains in time order: their indices into a flattened (slice, shot), and their times. Both are (train,).
+
+    `stride` is how many trains there are in `_BRIEF_S`, and at least one.
+    """
 
     order: Tensor
     times_s: Tensor
+    stride: int = 1
 
     @classmethod
     def of(cls, times_s: Sequence[np.ndarray], device: torch.device) -> Timeline:
@@ -41,7 +45,8 @@ class Timeline(NamedTuple):
         n_shots, all_s = max(map(len, times_s)), np.concatenate(times_s)
         trains = np.concatenate([n * n_shots + np.arange(len(own)) for n, own in enumerate(times_s)])
         order = torch.tensor(trains[np.argsort(all_s, kind="stable")], device=device)
-        return cls(order, torch.tensor(np.sort(all_s) - all_s.min(), dtype=torch.float32, device=device))
+        stride = int(np.clip(_BRIEF_S * len(all_s) / max(np.ptp(all_s), 1e-3), 1, len(times_s)))
+        return cls(order, torch.tensor(np.sort(all_s) - all_s.min(), dtype=torch.float32, device=device), stride)
 
     def in_time(self, values: Tensor) -> Tensor:
         """From (slice, shot, ...) to (train, ...)."""
@@ -141,13 +146,27 @@ class Poses(Term):
 
         return Block(prior, lambda forces: timeline.by_slice(matrix.solve(timeline.in_time(forces)), shape), damping)
 
+    def velocities(self) -> Tensor:
+        """(slice, shot, parameter), per s: the harmonic mean of the paces before and after, or zero if they disagree.
+
+        So a jump between two trains is not taken for a move inside either.
+        """
+        assert self.timeline
+        both = torch.column_stack([self.timeline.times_s, self.timeline.in_time(self.values)])
+        places = torch.arange(len(both), device=both.device)
+        steps = (both[(places + side * self.timeline.stride).clamp(0, len(both) - 1)] - both for side in (-1, 1))
+        before, after = (each[:, 1:] / each[:, :1].abs().clamp(min=_BRIEF_S / 2) for each in steps)
+        means = 2 * (-before * after).relu() / (before.abs() + after.abs() + 1e-9) * after.sign()
+        return self.timeline.by_slice(means, self.values.shape)
+
     def step_variances(self) -> Tensor:
         """(train - 1, parameter): of the walk, from each train to the next in time."""
         assert self.timeline
-        steps, reach = self.timeline.in_time(self.values).diff(dim=0), len(_PACE) // 2
-        near = torch.nn.functional.pad(steps, (0, 0, reach, reach))
-        pace = torch.stack([weight * near[first : first + len(steps)] for first, weight in enumerate(_PACE)]).sum(0)
-        found = _OF_PACE * pace.square() + _OF_STEP * steps.square()
+        steps, stride = self.timeline.in_time(self.values).diff(dim=0), self.timeline.stride
+        near = torch.nn.functional.pad(steps, (0, 0, len(_PACE) * stride // 2, (len(_PACE) * stride - 1) // 2))
+        strides = near.unfold(0, len(_PACE) * stride, 1).unflatten(2, (-1, stride)).sum(3)
+        pace = sum(weight * each for weight, each in zip(_PACE, strides.unbind(2), strict=True))
+        found = _OF_PACE / stride * pace * pace + _OF_STEP * steps.square()
         found = found.lerp(found.mean(1, keepdim=True), _OF_OTHER_AXES)
         usual = _WALK**2 * self.timeline.times_s.diff()[:, None] + self.slack**2 + _SOME_STEP
         if self.trust is not None:

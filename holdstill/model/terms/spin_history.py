@@ -21,7 +21,7 @@ from holdstill.model.lines import Lines
 from holdstill.model.maths.fourier import power
 from holdstill.model.maths.recovery import Spins, magnetisations
 from holdstill.model.maths.rigid import decompose
-from holdstill.model.term import Block, Derivative, Slot, Term, Weights
+from holdstill.model.term import Block, Derivative, Slot, Term, Weights, alike_in_all_slices
 from holdstill.model.terms.poses import Poses
 
 _TISSUE_T1_S, _FLUID_T1_S = 1.0, 4.0
@@ -115,12 +115,7 @@ class SpinHistory(Term):
         )
 
     def block(self, lines: Lines, curvature: Sequence[Tensor]) -> Block:
-        (n_slices, n_kinds), device = self.values.shape, lines.device
-        covariance = _SPREAD**2 + _AMONG_SLICES**2 * torch.eye(n_slices, device=device)
-        precision = torch.linalg.inv_ex(covariance).inverse.contiguous()
-        whole = torch.kron(precision, torch.eye(n_kinds, device=device)) + _UNABSORBED * torch.block_diag(*curvature[0])
-        inverse = torch.linalg.inv_ex(whole).inverse
-        return Block(precision.matmul, lambda forces: (inverse @ forces.flatten()).view_as(forces))
+        return alike_in_all_slices(_UNABSORBED * curvature[0], _SPREAD, _AMONG_SLICES)
 
 
 def on_pixels(values: Tensor, matrix: tuple[int, int]) -> Tensor:
