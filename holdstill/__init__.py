@@ -4,8 +4,18 @@ The names here are the public API. Everything in the submodules is internal.
 """
 
 from holdstill.api import correct_file, correct_kspace
-from holdstill.data import ScanResult, Shot, SliceResult, TrainPose
+from holdstill.data import EchoPose, ScanResult, Shot, SliceResult, TrainPose
 from holdstill.errors import InputError
 from holdstill.settings import Settings
 
-__all__ = ["InputError", "ScanResult", "Settings", "Shot", "SliceResult", "TrainPose", "correct_file", "correct_kspace"]
+__all__ = [
+    "EchoPose",
+    "InputError",
+    "ScanResult",
+    "Settings",
+    "Shot",
+    "SliceResult",
+    "TrainPose",
+    "correct_file",
+    "correct_kspace",
+]

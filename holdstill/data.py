@@ -184,6 +184,13 @@ class TrainPose:
     repetition: int = 0
 
 
+@dataclass(frozen=True)
+class EchoPose(TrainPose):
+    """The same for one `echo` of a train, counted from 0. `time_s` is that echo's."""
+
+    echo: int = 0
+
+
 @dataclass(frozen=True, eq=False)
 class SliceResult:
     """What became of one slice.
@@ -206,6 +213,8 @@ class SliceResult:
         Whether the slice was solved with its stack or by itself; None when motion was not estimated.
     motion
         The pose of each shot in three dimensions; empty unless the slice was solved with its stack.
+    echo_motion
+        The same for each echo, in time order.
     """
 
     status: Status
@@ -219,6 +228,7 @@ class SliceResult:
     still_error_fraction: float | None = None
     search: Search | None = None
     motion: tuple[TrainPose, ...] = ()
+    echo_motion: tuple[EchoPose, ...] = ()
 
     @property
     def shows_correction(self) -> bool:

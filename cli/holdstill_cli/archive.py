@@ -125,6 +125,7 @@ def _outputs_for(stem: Path, folders: Outputs) -> Outputs:
         folders.html and folders.html / f"{stem}.html",
         folders.motion and folders.motion / f"{stem}_motion.tsv",
         folders.uncorrected,
+        folders.motion_by_echo,
     )
 
 
@@ -151,6 +152,7 @@ def _replay_once(
         "files": [[each.st_size, each.st_mtime_ns] for each in files],
         "settings": settings.model_dump(mode="json", exclude_defaults=True, exclude={"device", "workers"}),
         "group": group,
+        "motion_by_echo": outputs.motion_by_echo,
     }
     marker = outputs.images.with_name(f".{outputs.images.name}.done")
     try:

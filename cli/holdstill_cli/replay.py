@@ -30,6 +30,9 @@ def replay(
     nifti: Annotated[Path | None, typer.Option(help="Also write a NIfTI volume and its BIDS sidecar.")] = None,
     html: Annotated[Path | None, typer.Option(help="Also write a page that shows the result.")] = None,
     motion: Annotated[Path | None, typer.Option(help="Also write the motion as .tsv, in fMRIPrep's columns.")] = None,
+    motion_by_echo: Annotated[
+        bool, typer.Option("--motion-by-echo", help="Give the motion table a row for each echo, not each train.")
+    ] = False,
     uncorrected: Annotated[
         bool, typer.Option("--uncorrected", help="Also write the ARC images as DICOM and NIfTI, beside the others.")
     ] = False,
@@ -38,7 +41,9 @@ def replay(
     part: Annotated[str | None, typer.Option(metavar="K/N", help="Of a folder, every N-th file from the K-th.")] = None,
 ) -> None:
     """Correct a recorded scan, or every scan in a folder. For a folder, each output option names a folder."""
-    outputs = Outputs(output, report, dicom, nifti, html, motion, uncorrected)
+    outputs = Outputs(output, report, dicom, nifti, html, motion, uncorrected, motion_by_echo)
+    if motion_by_echo and not motion:
+        raise InputError("--motion-by-echo needs --motion, which names the table")
     if source.is_dir():
         replay_folder(source, outputs, settings, group, noise, _part(part))
         return

@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
 
 from holdstill.data import Grid, SliceData, places_in_train
 from holdstill.estimation.spikes import find_spikes
 from holdstill.model.batches import Batched, Spread, in_turn
-from holdstill.model.lines import Lines
-from holdstill.model.maths.fourier import frequencies_per_mm, power
+from holdstill.model.lines import MARGIN_ROWS, Lines
+from holdstill.model.maths.fourier import frequencies_per_mm, power, resize
 from holdstill.model.model import MULTIPLIERS
 from holdstill.model.term import Term
 from holdstill.model.whitening import VirtualCoils
@@ -22,6 +23,7 @@ COARSE_MM, MIDDLE_MM, FINE_MM = 8.0, 4.0, 2.0  # the pixel sizes at which poses 
 _RING, _FIRST_RING = 0.25, 0.9  # in the logarithm of the radius in samples; the first holds the centre's few samples
 _LEAST_SIGNAL = 0.05  # of one coil's noise, so that the logarithm stays finite
 _DISTINCT = 0.3  # the share by which energy must exceed the noise's to be measured
+_BRIGHT_EDGE = 4.0  # times one coil's noise; with less, as in pixels of 1 mm, what wraps round is lost in the noise
 _SPECTRUM_SLOPE = 2.5  # the power of the frequency with which a head's energy falls
 
 
@@ -42,6 +44,8 @@ class Measurements(Batched):
         Complex (slice, coil, coil): after it, the sum of squares over the coils is that over the file's own.
     units, discarded_energies
         As in `VirtualCoils`.
+    encoded, output
+        As in `SliceData`. The lines' own grid may have more rows.
     """
 
     lines: Lines
@@ -52,13 +56,40 @@ class Measurements(Batched):
     unmixing: Tensor
     units: list[float]
     discarded_energies: list[float]
+    encoded: Grid
     output: Grid
+
+    def band(self) -> Tensor:
+        """`Lines.band`, inside the encoded k-space."""
+        return resize(resize(self.lines.band(), self.encoded.matrix), self.lines.grid.matrix)
 
 
 def measure(slices: Sequence[tuple[SliceData, VirtualCoils]], spread: Spread = in_turn) -> Measurements:
     """The slices must share a grid, and their shots must be known."""
     kinds = [kind for kind in MULTIPLIERS if any(kind.is_needed(data) for data, _ in slices)]
-    return Measurements.joined(spread(lambda pair: _measure_slice(pair[0], pair[1], kinds), slices))
+    encoded = grid = slices[0][0].grid
+    # The coils and any rotation bring in what lies beyond the last rows. Without room there, it would wrap round.
+    if np.mean([_edge_energy(*pair) for pair in slices]) > _BRIGHT_EDGE:
+        grid = Grid((next_fast_len(encoded.matrix[0] + 2 * MARGIN_ROWS), encoded.matrix[1]), encoded.fov_mm)
+    return replace(
+        Measurements.joined(spread(lambda pair: _measure_slice(*_on_grid(grid, *pair), kinds), slices)), encoded=encoded
+    )
+
+
+def _edge_energy(data: SliceData, coils: VirtualCoils) -> float:
+    """A sample's signal over all coils, in the first and last rows of the grid; zero if they were not measured."""
+    at_edge = abs(data.rows - (data.grid.matrix[0] - 1) / 2) > data.grid.matrix[0] / 2 - MARGIN_ROWS
+    return (
+        float(power(coils.lines[:, np.flatnonzero(at_edge).tolist()]).sum(0).mean()) - len(coils.lines)
+        if at_edge.any()
+        else 0.0
+    )
+
+
+def _on_grid(grid: Grid, data: SliceData, coils: VirtualCoils) -> tuple[SliceData, VirtualCoils]:
+    shift = grid.matrix[0] // 2 - data.grid.matrix[0] // 2
+    calibration = coils.calibration and (coils.calibration[0], coils.calibration[1] + shift)
+    return replace(data, rows=data.rows + shift, grid=grid), replace(coils, calibration=calibration)
 
 
 def _measure_slice(data: SliceData, coils: VirtualCoils, kinds: list[type[Term]]) -> Measurements:
@@ -95,6 +126,7 @@ def _measure_slice(data: SliceData, coils: VirtualCoils, kinds: list[type[Term]]
         torch.linalg.qr(coils.unmixing).R[None],
         [coils.unit],
         [coils.discarded_energy],
+        data.grid,
         data.output,
     )
 

@@ -54,19 +54,37 @@ class Heights(NamedTuple):
 
 def is_calm(model: Model) -> bool:
     """Whether in nearly all slices the trains lay so close together that they saw the same fine detail."""
-    volume, trains, centres = cast(Volume, model.head), model.lines.trains, model.lines.centre_shots
-
-    def usual_mm(distances_mm: Tensor) -> Tensor:
-        return ((distances_mm.square() * trains).sum(1) / trains.sum(1)).sqrt().quantile(_NEARLY_ALL)
-
-    shifts_mm = volume.decompose(model.poses.values)[1][..., :2]
-    close = usual_mm(Heights.of(model).distances_mm(centres)) < _CLOSE * volume.prior.layout.thickness_mm
-    close &= usual_mm((shifts_mm - picked(shifts_mm, centres)[:, None]).norm(dim=2)) < _CLOSE_IN_PLANE_MM
-    close &= usual_mm(model.curve.excursions(model.lines)) < _STEADY
+    inside = _over_trains(model, model.curve.excursions(model.lines)) / _STEADY
+    close = torch.stack([*_spreads(model, model.lines.centre_shots), inside]).quantile(_NEARLY_ALL, dim=1).max() < 1
     return bool(close & is_slight(model.poses.values[..., 5] / _CALM_ROTATION))
 
 
-def typical_shots(model: Model) -> Tensor:
+def shown_shots(model: Model, *, calm: bool) -> Tensor:
+    """(slice,): the centre shot, or the most typical one if the stack is `calm` or the head was so during this slice.
+
+    The fine detail is then the mean of all the shots', and would not match a pose at the edge of their range.
+    """
+    typical = _typical_shots(model)
+    return typical if calm else torch.where(_spreads(model, typical).amax(0) < 1, typical, model.lines.centre_shots)
+
+
+def _spreads(model: Model, shots: Tensor) -> Tensor:
+    """(2, slice): how far the trains lay from these shots, through-plane and in-plane, where 1 is the most for calm."""
+    volume = cast(Volume, model.head)
+    places_mm = volume.decompose(model.poses.values)[1] * model.trust.new_tensor(
+        [1, 1, math.radians(HEAD_RADIUS_MM) / 2]
+    )
+    through = Heights.of(model).distances_mm(shots) / (_CLOSE * volume.prior.layout.thickness_mm)
+    in_plane = (places_mm - picked(places_mm, shots)[:, None]).norm(dim=2) / _CLOSE_IN_PLANE_MM
+    return _over_trains(model, torch.stack([through, in_plane]))
+
+
+def _over_trains(model: Model, values: Tensor) -> Tensor:
+    """The root mean square of (..., slice, shot)."""
+    return ((values.square() * model.lines.trains).sum(-1) / model.lines.trains.sum(1)).sqrt()
+
+
+def _typical_shots(model: Model) -> Tensor:
     """(slice,): the shot that lay nearest to the mean of its slice's shots, in-plane and through-plane."""
     (of_cuts_mm, in_head), trains = Heights.of(model), model.lines.trains
     in_plane = cast(Volume, model.head).decompose(model.poses.values)[1]

@@ -38,6 +38,7 @@ class Outputs:
     html: Path | None = None
     motion: Path | None = None
     uncorrected: bool = False
+    motion_by_echo: bool = False
 
     @property
     def paths(self) -> list[Path]:
@@ -75,7 +76,9 @@ class Outputs:
             for path, document in self._documents(plan, result, sidecars).items():
                 staging.write(path, json.dumps(document, indent=1, allow_nan=False).encode() + b"\n")
             if self.motion:
-                staging.write(self.motion, make_motion_table(plan, result, delimiter).encode())
+                staging.write(
+                    self.motion, make_motion_table(plan, result, delimiter, by_echo=self.motion_by_echo).encode()
+                )
             for path, arc in self._volumes.items():
                 from holdstill.export.nifti import write_nifti  # the exporters' libraries load only when asked for
 

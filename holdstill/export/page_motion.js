@@ -34,7 +34,8 @@ function ticks(low, high, most, leastStep) {
 
 // Curves of one unit share a scale, so that the eye can compare them.
 function limitsFor(chart, unit) {
-  const [low, high] = extent([0, ...chart.curves.flatMap((curve) => (curve.unit === unit ? curve.values : []))]);
+  const alike = chart.curves.filter((curve) => curve.unit === unit);
+  const [low, high] = extent([0, ...alike.flatMap((curve) => curve.values.concat(curve.echoValues ?? []))]);
   const margin = Math.max(0.08 * (high - low), (LEAST_SPAN - (high - low)) / 2);
   return [low - margin, high + margin];
 }
@@ -65,7 +66,9 @@ function drawCurve(svg, chart, curve, index) {
   if (others.length) {
     for (const { cx } of own) addShape(svg, "path", { class: "marker", d: `M${cx} ${PLOT.top}V${floor}` });
   }
-  const line = points.filter((point) => point.reliable).map(({ cx, cy }) => `${cx},${cy}`);
+  const line =
+    curve.echoValues?.map((value, at) => `${x(chart.echoPlaces[at])},${y(value)}`) ??
+    points.filter((point) => point.reliable).map(({ cx, cy }) => `${cx},${cy}`);
   addShape(svg, "polyline", { points: line.join(" ") });
   for (const { cx, cy, current, reliable } of [...others, ...own]) {
     const kind = `${current ? "current" : ""} ${reliable ? "" : "unsure"}`;

@@ -9,7 +9,7 @@ import numpy as np
 
 from holdstill.data import ScanResult, SliceResult, TrainPose, poses_of
 from holdstill.export.orientation import letters, upright
-from holdstill.export.report import trains_by_stack
+from holdstill.export.report import echoes_of, trains_by_stack
 from holdstill.raw.geometry import Geometry
 from holdstill.raw.plan import ScanPlan
 
@@ -34,7 +34,7 @@ def describe_motion(plan: ScanPlan, result: ScanResult) -> tuple[list[dict[str, 
     for group, stack in trains_by_stack(plan, result):
         images, trains = zip(*stack, strict=True)
         chart_of |= dict.fromkeys(group, len(charts))
-        charts.append(_of_the_head(images, trains))
+        charts.append(_of_the_head(images, trains, echoes_of(result, stack)))
     for index, each in enumerate(result.slices):
         if each.shots and not each.motion:
             chart_of[index] = len(charts)
@@ -42,17 +42,26 @@ def describe_motion(plan: ScanPlan, result: ScanResult) -> tuple[list[dict[str, 
     return charts, chart_of
 
 
-def _of_the_head(images: Sequence[int], trains: Sequence[TrainPose]) -> dict[str, Any]:
-    timed = all(train.time_s is not None for train in trains)
+def _of_the_head(images: Sequence[int], trains: Sequence[TrainPose], echoes: Sequence[TrainPose]) -> dict[str, Any]:
+    timed, echoes = all(train.time_s is not None for train in trains), [echo for echo in echoes if echo.reliable]
+    curves, finer = _curves(_HEAD_CURVES, _poses(trains)), timed and bool(echoes)
+    for curve, values in zip(curves, _poses(echoes).T, strict=True) if finer else ():
+        curve["echoValues"] = values.round(2).tolist()
     return {
         "title": "How the head moved",
-        "caption": "Each point is one echo train. Each stack has a zero of its own, so only changes count.",
+        "caption": f"Each point is one echo train{', and the line passes through every echo' * finer}. "
+        "Each stack has a zero of its own, so only changes count.",
         "axis": "Seconds into the scan" if timed else "Echo trains in order (the file has no usable times)",
         "places": [train.time_s if timed else number for number, train in enumerate(trains)],
         "images": images,
         "reliable": [bool(train.reliable) for train in trains],
-        "curves": _curves(_HEAD_CURVES, np.array([(*train.shift_mm, *train.rotation_deg) for train in trains])),
+        "echoPlaces": [echo.time_s for echo in echoes if finer],
+        "curves": curves,
     }
+
+
+def _poses(motion: Sequence[TrainPose]) -> np.ndarray:
+    return np.array([(*each.shift_mm, *each.rotation_deg) for each in motion])
 
 
 def _in_the_plane(index: int, result: SliceResult, geometry: Geometry) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any, get_args
 
-from holdstill.data import ScanResult, SliceResult, Status, TrainPose
+from holdstill.data import EchoPose, ScanResult, SliceResult, Status, TrainPose
 from holdstill.quality.verdict import farthest_mm, make_verdict
 from holdstill.raw.plan import ScanPlan
 from holdstill.raw.summary import describe_image, describe_protocol
@@ -67,6 +67,11 @@ def trains_by_stack(plan: ScanPlan, result: ScanResult) -> Iterator[tuple[list[i
     for group, _ in plan.groups:
         if trains := [(index, train) for index in group for train in result.slices[index].motion]:
             yield group, sorted(trains, key=lambda pair: rank[id(pair[1])])
+
+
+def echoes_of(result: ScanResult, trains: Sequence[tuple[int, TrainPose]]) -> list[EchoPose]:
+    """Those of a stack's `trains`, as `trains_by_stack` gives them."""
+    return [echo for index, train in trains for echo in result.slices[index].echo_motion if echo.shot == train.shot]
 
 
 def _notes_on_the_shots(plan: ScanPlan) -> list[str]:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 Spread = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 Slices = slice | list[int]
 _CACHED_PIXELS = 1 << 18  # over all of a batch's trains: what stays in a core's cache
+_SHARED_PIXELS = 1 << 17  # in a whole stack, from which the cores share it
 _MOST_BATCHED = 5  # slices; larger batches leave cores idle at the end
 _WORKING_BYTES = 400  # for each pixel of a train, while its batch is at work
 
@@ -97,7 +98,7 @@ def batch_size(n_slices: int, pixels_a_slice: int, device: torch.device) -> int:
     """A GPU takes all that it has room for. On a CPU the batches, and so the sums, are the same on every machine."""
     if device.type == "cuda":
         return max(spare_bytes(device) // (_WORKING_BYTES * pixels_a_slice), 1)
-    if pixels_a_slice * n_slices <= _CACHED_PIXELS:  # parts so small would only wait for Python's lock
+    if pixels_a_slice * n_slices <= _SHARED_PIXELS:  # parts so small would only wait for Python's lock
         return n_slices
     return min(max(_CACHED_PIXELS // pixels_a_slice, 1), _MOST_BATCHED)
 

@@ -12,7 +12,7 @@ from holdstill.data import Grid
 from holdstill.model.batches import Batched, picked, summed
 from holdstill.model.maths.fourier import centred, frequencies_per_mm, phasor, resize
 
-_MARGIN_ROWS = 4  # of the image's k-space beyond a level's data, which the coils fold into them
+MARGIN_ROWS = 4  # of the image's k-space beyond a level's data, which the coils fold into them
 _NEAR_ROWS = 4  # on either side of a line, over which the density of sampling is taken
 
 
@@ -75,7 +75,7 @@ class Lines(Batched):
         limit_per_mm, sizes = 0.5 / pixel_mm, zip(self.grid.matrix, self.grid.fov_mm, strict=True)
         # Multiples of eight with small factors transform fastest.
         n_rows, n_columns = (
-            min(n, 8 * next_fast_len(round((limit_per_mm * fov + _MARGIN_ROWS) / 4 + 0.3), real=True))
+            min(n, 8 * next_fast_len(round((limit_per_mm * fov + MARGIN_ROWS) / 4 + 0.3), real=True))
             for n, fov in sizes
         )
         inside = (self.offsets.abs() / self.grid.fov_mm[0] < limit_per_mm) * self.present
@@ -131,8 +131,8 @@ class Lines(Batched):
         last_row = (self.offsets.abs() * self.present).amax(1)
         last_column = (columns * torch.fft.fftshift(self.measured.amax((1, 2)), -1)).amax(1)
         along_phase, along_read = (
-            rows <= last_row[:, None] + _MARGIN_ROWS,
-            columns <= last_column[:, None] + _MARGIN_ROWS / 2,
+            rows <= last_row[:, None] + MARGIN_ROWS,
+            columns <= last_column[:, None] + MARGIN_ROWS / 2,
         )
         return along_phase[:, :, None] & along_read[:, None]
 

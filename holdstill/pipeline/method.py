@@ -16,13 +16,13 @@ import torch
 
 from holdstill.data import Shot, SliceData, SliceResult
 from holdstill.estimation import lone_slice
+from holdstill.estimation.course import Course
 from holdstill.estimation.fits import SliceFits, transfer
 from holdstill.estimation.measurements import Measurements, measure
 from holdstill.estimation.restarts import find_start
-from holdstill.estimation.stack import estimate_stack
-from holdstill.estimation.through_plane import typical_shots
+from holdstill.estimation.stack import StackFit, estimate_stack
+from holdstill.estimation.through_plane import shown_shots
 from holdstill.model.batches import Spread, in_turn
-from holdstill.model.maths.rigid import moved_in_plane
 from holdstill.model.whitening import VirtualCoils, virtual_coils
 from holdstill.pipeline.progress import Tell, Tracker
 from holdstill.quality.record import records
@@ -94,8 +94,7 @@ def correct_stack(
         measurements, plan.layout, for_estimation(denoiser), spread, estimating := tracker.part(_ESTIMATION_SHARE)
     )
     estimating(_FINISHING, 1)
-    # A calm slice's fine detail is the mean of all its shots', and would not match a pose at the edge of their range.
-    poses = ReferencePoses(stack, typical_shots(stack.model) if stack.calm else measurements.lines.centre_shots)
+    poses = ReferencePoses(stack, shown_shots(stack.model, calm=stack.calm))
     clean = is_clean(stack)
 
     def finish(batch: slice) -> list[SliceResult]:
@@ -104,13 +103,21 @@ def correct_stack(
         return results
 
     results = [result for batch in spread(finish, poses.batches) for result in batch]
-    motion = moved_in_plane(stack.model.poses.values, stack.model.curve.at_middles()).double().cpu().numpy()
-    return [
-        replace(
-            result, motion=plan.in_patient(number, own[: len(result.shots)], [shot.reliable for shot in result.shots])
-        )
-        for number, (result, own) in enumerate(zip(results, motion, strict=True))
-    ]
+    return _with_motion(results, stack, plan)
+
+
+def _with_motion(results: list[SliceResult], stack: StackFit, plan: StackPlan) -> list[SliceResult]:
+    lines = stack.measurements.lines
+    course = Course.of(stack.model, lines)
+    labels = torch.stack([lines.present, lines.shots, stack.model.curve.echoes, course.delays_s], 2)
+    both = course.of_trains, torch.cat([labels, course.of_echoes], 2)
+    with_motion = []
+    for number, (trains, echoes) in enumerate(zip(*(each.cpu().double().numpy() for each in both), strict=True)):
+        reliable = [shot.reliable for shot in results[number].shots]
+        motion = plan.in_patient(number, trains[: len(reliable)], reliable)
+        echo_motion = plan.echoes_in_patient(number, echoes[echoes[:, 0] > 0, 1:], reliable)
+        with_motion.append(replace(results[number], motion=motion, echo_motion=echo_motion))
+    return with_motion
 
 
 def correct_as_published(

@@ -28,7 +28,9 @@ class Record:
     lost_share
         Of the lines, those of the outliers.
     separate_bands
-        Whether the central poses each own a band of k-space. One seam alone cannot confirm any motion.
+        Whether the central poses each own a band of k-space, so that the image can absorb much of their error.
+    alone
+        Whether the slice was solved by itself.
     excursion
         The largest of `Curve.excursions`.
     distance_mm, reach_mm
@@ -48,6 +50,7 @@ class Record:
     centre_shot: int
     lost_share: float
     separate_bands: bool
+    alone: bool
     excursion: float
     distance_mm: float
     reach_mm: float
@@ -79,6 +82,7 @@ def records(fits: SliceFits) -> list[Record]:
             centre_shot=centres[n],
             lost_share=lost_shares[n],
             separate_bands=_has_separate_bands(*by_line[n][:2, by_line[n, 2] > 0]),
+            alone=through is None,
             excursion=excursions[n],
             distance_mm=distances_mm[n],
             reach_mm=through.reach_mm if through else 0.0,

@@ -20,6 +20,7 @@ from holdstill.model.terms.poses import Poses
 _GAPS, _UNSEEN, _LEFT_OUT, _UNEXPLAINED, _UNEXPLAINED_IN_STACK, _SIGNAL = 0.44, 0.056, 0.004, 0.14, 0.25, 7e-5
 _STILL_NOISE, _STILL_SIGNAL = 1.2, 1.6e-4  # a living head that lies still has pulsing vessels and turning eyes
 _INSIDE_TRAINS = 0.2  # of the energy that a smear inside the trains moves
+_LEFT_IN_BANDS = 0.4  # of the change that the motion made; simulated T1 stacks keep a quarter to two thirds of it
 _NOISE_LEFT = 0.25  # the share of the noise that denoising leaves
 
 
@@ -47,6 +48,10 @@ class RemainingError:
     def uncorrected(self) -> float:
         return math.hypot(self.still, self.motion, self.gains)
 
+    def with_separate_bands(self) -> RemainingError:
+        """Where shots own bands of k-space, the residual does not show what is left of the motion."""
+        return replace(self, corrected=math.hypot(self.corrected, _LEFT_IN_BANDS * self.motion))
+
     @property
     def arc_share(self) -> float:
         """ARC's weight in the best mean of the two images. It assumes less, so it counts where little moved."""
@@ -57,7 +62,7 @@ class RemainingError:
 def remaining_errors(fits: SliceFits, transfer: Tensor) -> list[RemainingError]:
     """Add up noise and gaps in k-space, what no train saw of each slice, and what the model does not explain."""
     model, whole, through, images = fits.model, fits.measurements.lines, fits.through_plane, fits.model.head.values
-    gain, band = shading(model.sensitivities.squared(whole.grid.matrix), images), whole.band()
+    gain, band = shading(model.sensitivities.squared(whole.grid.matrix), images), fits.measurements.band()
     head = outline(images, gain, whole.grid) > 0.5
     signal = (power(images * gain) * head).sum((1, 2)).clamp(min=1)
     # Whitened, a magnitude's noise has half a unit of variance in each pixel, and more as rows are left out.

@@ -45,6 +45,7 @@ class Finding:
 
 def judge(record: Record, error: RemainingError, fraction: float, settings: Settings) -> Finding:
     """`fraction` is the residual of the final image."""
+    error = error.with_separate_bands() if record.separate_bands else error
     status, reason, keep_arc = _decide(record, error, fraction, settings)
     trusted = set(record.sure) - set(record.outliers) if status != "rejected" else set()
     poses = (record.from_centre.round(4) + 0).tolist()  # adding 0 turns -0.0 into 0.0
@@ -111,7 +112,7 @@ def objection(record: Record, reject_misfit: float) -> str:
     if record.lost_share > _MOST_LEFT_OUT:
         left = f"{1 - record.lost_share:.0%} of the lines"
         return f"no rigid motion explains {_listed(record.outliers)}, and too little is left ({left})"
-    if record.separate_bands and abs(record.poses[list(record.central)]).max() >= STILL:
+    if record.alone and record.separate_bands and abs(record.poses[list(record.central)]).max() >= STILL:
         return "the head moved, and the shots hold separate bands of k-space, so no correction can be verified"
     return ""
 

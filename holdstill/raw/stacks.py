@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from holdstill.data import USUAL_TR_S, StackLayout, TrainPose
+from holdstill.data import USUAL_TR_S, EchoPose, StackLayout, TrainPose
 from holdstill.errors import InputError
 from holdstill.raw.contrast import inversion_time_ms
 from holdstill.raw.grouping import FAR_APART_MM
@@ -40,16 +41,34 @@ class StackPlan:
 
     def in_patient(self, number: int, poses: np.ndarray, reliable: Sequence[bool]) -> tuple[TrainPose, ...]:
         """Slice `number`'s trains, from `poses` (shot, 6) in the stack's own axes."""
-        key, turns_deg = self.keys[number], poses[:, 3:] @ self.axes
-        shifts_mm = (
-            poses[:, :3] @ self.axes + self.middle - Rotation.from_rotvec(turns_deg, degrees=True).apply(self.middle)
-        )
-        times_s = [round(float(each), 4) if self.timed else None for each in self.layout.times_s[number]]
-        shifts, turns = ([tuple(row) for row in (each.round(4) + 0).tolist()] for each in (shifts_mm, turns_deg))
+        key, (shifts, rotations) = self.keys[number], self._to_patient(poses)
         return tuple(
             TrainPose(key.slice, shot, *train, key.contrast, key.repetition)
-            for shot, train in enumerate(zip(times_s, shifts, turns, reliable, strict=True))
+            for shot, train in enumerate(
+                zip(self._times_s(self.layout.times_s[number]), shifts, rotations, reliable, strict=True)
+            )
         )
+
+    def echoes_in_patient(self, number: int, echoes: np.ndarray, reliable: Sequence[bool]) -> tuple[EchoPose, ...]:
+        """The same from rows of a shot, an echo, its time from the train's middle, and a pose."""
+        key, echoes = self.keys[number], echoes[np.lexsort((echoes[:, 1], echoes[:, 0]))]
+        labels = echoes[:, :2].astype(int)
+        times_s = self._times_s(self.layout.times_s[number][labels[:, 0]] + echoes[:, 2])
+        return tuple(
+            EchoPose(key.slice, shot, time_s, shift, rotation, reliable[shot], key.contrast, key.repetition, echo)
+            for (shot, echo), time_s, shift, rotation in zip(
+                labels.tolist(), times_s, *self._to_patient(echoes[:, 3:]), strict=True
+            )
+        )
+
+    def _to_patient(self, poses: np.ndarray) -> list[list[Any]]:
+        rotations_deg = poses[:, 3:] @ self.axes
+        turned = Rotation.from_rotvec(rotations_deg, degrees=True).apply(self.middle)
+        both = poses[:, :3] @ self.axes + self.middle - turned, rotations_deg
+        return [[tuple(row) for row in (each.round(4) + 0).tolist()] for each in both]
+
+    def _times_s(self, times_s: np.ndarray) -> list[float | None]:
+        return [round(each, 4) + 0 if self.timed else None for each in times_s.tolist()]
 
 
 def check_stack_size(plan: ScanPlan, members: Sequence[int]) -> None:

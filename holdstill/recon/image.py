@@ -11,7 +11,7 @@ from torch import Tensor
 from holdstill.estimation.fits import SliceFits, held_to_data
 from holdstill.estimation.stack import StackFit
 from holdstill.model.error import EXACT
-from holdstill.model.maths.fourier import blur, power, regrid, to_kspace
+from holdstill.model.maths.fourier import blur, power, regrid, resize, to_kspace
 from holdstill.model.maths.series import render
 from holdstill.model.model import Model
 from holdstill.model.outline import shading, tissue
@@ -58,5 +58,6 @@ def on_output_grid(fits: SliceFits, final: Model) -> np.ndarray:
     coefficients = final.sensitivities.values @ measurements.unmixing.mT[:, None]
     kspace = to_kspace(final.head.values * power(render(coefficients, grid.matrix)).sum(1).sqrt())
     # Detail finer than any that was measured could only be invented.
-    magnitudes = regrid(kspace * final.gains.row_filter() * final.lines.band(), grid, measurements.output).abs()
+    kspace = resize(kspace * final.gains.row_filter() * final.lines.band(), measurements.encoded.matrix)
+    magnitudes = regrid(kspace, measurements.encoded, measurements.output).abs()
     return (magnitudes.double().cpu() * torch.tensor(measurements.units, device="cpu")[:, None, None]).float().numpy()

@@ -140,12 +140,3 @@ def test_two_shears_do_for_slight_rotations(monkeypatch):
     monkeypatch.setattr("holdstill.model.terms.volume.is_slight", lambda _: torch.tensor(False))
     three = small_model(size=0.7).prediction
     assert 0 < (two - three).norm() < 2e-3 * three.norm()
-
-
-def test_the_middle_of_a_train_is_where_its_middle_echo_was():
-    model = small_model("slice images")
-    of_lines, shots = model.curve.of_lines(model.lines)[0, :, :3], model.lines.shots[0]
-    rows = np.random.default_rng(0).permutation(np.arange(-4, 5))  # in time order, as `small_model` draws them
-    for shot in range(3):
-        middle = of_lines[(shots == shot) & (model.lines.offsets[0] == rows[3 + shot])]
-        torch.testing.assert_close(model.curve.at_middles()[0, shot], middle[0])

@@ -50,8 +50,6 @@ class Curve(LineMotion):
     ----------
     basis
         (slice, line, curve, mode).
-    middles
-        (slice, shot, mode): the same for a move, at the middle of each train.
     variances, patterns
         The prior's covariance has two parts: a train's own variances, in the shape of `values`; and what the other
         trains have in common, (slice, shot, curve, mode, curve, mode). A tremor is only two such patterns.
@@ -61,7 +59,6 @@ class Curve(LineMotion):
 
     name: ClassVar[str] = "curve"
     basis: Tensor
-    middles: Tensor
     variances: Tensor
     patterns: Tensor
     shots: Tensor
@@ -77,18 +74,15 @@ class Curve(LineMotion):
         kept = variances > _LEAST_BEND * len(times_s)
         modes = np.c_[np.ones_like(times_s), times_s / _STRAIGHT_S, (bends * variances.clip(0) ** 0.5)[:, kept]]
         own = modes[data.echoes[np.unique(data.shots, return_index=True)[1]]]
-        middle_echoes = np.bincount(data.shots, data.echoes) / np.bincount(data.shots)
-        middles = np.stack([np.interp(middle_echoes, np.arange(len(mode)), mode) for mode in modes.T], 1) - own
         modes = modes[data.echoes] - own[data.shots]
         with_constant, signs = modes + np.eye(modes.shape[1])[0], 1 - 2 * (data.echoes[:, None] % 2)
         curves = [modes] * _N_MOVES + [with_constant] * (_N_SMOOTH - _N_MOVES)
         curves += [signs * with_constant] * (len(_QUANTITIES) - _N_SMOOTH)
         basis = np.stack(curves, 1) * np.take(_UNITS, _QUANTITIES)[:, None]
         zeros = torch.zeros(1, data.shots.max() + 1, *basis.shape[1:], device=device)
-        bases = zeros.new_tensor(basis[None]), zeros.new_tensor(middles[None])
         shots, echoes = torch.tensor(np.array([[data.shots], [data.echoes]], np.int64), device=device)
         patterns, spacings_s = zeros.new_zeros(zeros.shape + zeros.shape[2:]), zeros.new_full((1,), data.echo_spacing_s)
-        return cls(zeros, *bases, zeros, patterns, shots, echoes, spacings_s)
+        return cls(zeros, zeros.new_tensor(basis[None]), zeros, patterns, shots, echoes, spacings_s)
 
     def delays_s(self) -> Tensor:
         """(slice, line): from the most central line of its train."""
@@ -97,10 +91,6 @@ class Curve(LineMotion):
     def of_lines(self, lines: Lines) -> Tensor:
         curves = (picked(self.values, lines.shots) * self.basis[:, : lines.data.shape[1]]).sum(3)
         return curves @ _to_quantities(lines.device)
-
-    def at_middles(self) -> Tensor:
-        """(slice, shot, 3): the in-plane move from each train's own pose to that at its middle."""
-        return (self.values[:, :, :_N_MOVES] * self.middles[:, :, None]).sum(3)
 
     def derivative(self, signal: Signal) -> Derivative:
         lines = signal.lines

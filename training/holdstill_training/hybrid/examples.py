@@ -15,6 +15,7 @@ from holdstill.estimation.lone_slice import as_fits, solved
 from holdstill.estimation.measurements import measure
 from holdstill.estimation.restarts import find_start
 from holdstill.model.lines import Lines
+from holdstill.model.maths.fourier import refined
 from holdstill.model.maths.series import render
 from holdstill.model.model import Model
 from holdstill.model.outline import shading
@@ -63,7 +64,7 @@ def combined(model: Model, coil_images: Tensor) -> Tensor:
     """Complex (slice, phase, read): the images that the model's sensitivities turn into these coil images."""
     sensitivities, matrix = model.sensitivities, model.lines.grid.matrix
     gain = shading(sensitivities.squared(matrix), model.head.values)
-    return (render(sensitivities.values, matrix).conj() * coil_images).sum(1) / gain.square()
+    return (render(sensitivities.values, matrix).conj() * refined(coil_images, matrix)).sum(1) / gain.square()
 
 
 def _withheld(lines: Lines, protocol: Protocol, rng: np.random.Generator) -> list[Lines]:
