@@ -19,8 +19,10 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from holdstill.estimation.measurements import Measurements
 from holdstill.model.batches import in_turn
-from holdstill.model.maths.solvers import inverse_without_waiting
+from holdstill.model.maths.solvers import dense_blocks, inverse_without_waiting
+from holdstill.pipeline import method
 from holdstill.pipeline.corrector import Corrector
 from holdstill.raw.assembly import assemble
 from holdstill.raw.plan import ScanPlan, plan_scan
@@ -79,7 +81,9 @@ class _Transfers(TorchFunctionMode):
         self._tally = tally
 
     def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
-        self._tally.add(waits=int(getattr(function, "__name__", "") in _TRANSFERS))
+        name = getattr(function, "__name__", "")
+        to_device = name == "to" and any(isinstance(each, torch.device) for each in arguments)
+        self._tally.add(waits=int(name in _TRANSFERS or to_device))
         return function(*arguments, **(options or {}))
 
 
@@ -92,6 +96,7 @@ def counting() -> Iterator[Tally]:
         mock.patch("holdstill.model.terms.volume_prior.n_pieces", return_value=1),
         mock.patch("holdstill.model.terms.sensitivities.positive_inverse", inverse_without_waiting),
         mock.patch("holdstill.model.kernels.transform.can_compile", return_value=False),
+        mock.patch("holdstill.model.maths.solvers.dense_blocks", return_value=dense_blocks(torch.device("cuda"))),
         _Transfers(tally),
         _Launches(tally),
     ):
@@ -102,7 +107,12 @@ def count_stack(plan: ScanPlan) -> Tally:
     """For the plan's first stack, from its ARC images on."""
     corrector, members = Corrector(Settings(device="cpu")), plan.groups[0].members
     slices = [corrector.arc(assemble(plan, plan.images[index])[0]) for index in members]
-    with counting() as tally:
+    measurements = method.measured(slices, corrector.settings, torch.device("cpu"))  # the CPU's work on any machine
+
+    def send(*_: object) -> Measurements:
+        return measurements.to(torch.device("cpu"))
+
+    with counting() as tally, mock.patch.object(method, "measured", send):
         corrector.correct_stack(slices, plan_stack(plan, members), lambda _: in_turn, tally.enter)
     return tally
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from holdstill.estimation.jacobian import Jacobian
+from holdstill.model.batches import in_turn
 from holdstill.model.error import ErrorModel, along_readout, weighted_locally
 from holdstill.model.maths.fourier import power
 from holdstill.model.maths.solvers import conjugate_gradients
@@ -40,7 +41,7 @@ def _weighing(batch: Model, by_sample: Tensor) -> Callable[[Tensor], Tensor]:
 
 
 class NormalEquations:
-    """Around `model`, for the terms named in `free`. Their changes lie in one complex vector (system, size).
+    """Around `model`, for the terms named in `free`. Their changes lie in one real vector (system, size).
 
     Attributes
     ----------
@@ -57,7 +58,11 @@ class NormalEquations:
         self._names, self._terms = tuple(free), [model.terms[name] for name in free]
         self._offsets = [term.offset() for term in self._terms]
         self._n_systems = 1 if model.head.joins_slices else len(model.trust)
-        noise = errors.noise(model.lines, model.squares)
+        # Complex numbers must begin at even places, so they come first, and each system's size is even.
+        self._order = sorted(range(len(free)), key=lambda number: not self._offsets[number].is_complex())
+        self._sizes = [self._offsets[number].nbytes // 4 // self._n_systems for number in self._order]
+        self._padding = model.trust.new_zeros(self._n_systems, sum(self._sizes) % 2)
+        noise = errors.noise(model.lines, model.squares) if errors.annealed else 1.0
 
         def linearise(batch: Model) -> _Batch:
             lines, jacobian = batch.lines, Jacobian(batch, free)
@@ -77,8 +82,9 @@ class NormalEquations:
 
     def step(self, most_iterations: int, least_gain: float | None = None) -> Model:
         """The model that solves them, until an iteration lowers the objective by under `least_gain` for each sample."""
-        pulls = [block.prior(offset) for block, offset in zip(self._blocks, self._offsets, strict=True)]
-        gradient = self._back(lambda batch, *_: batch.model.residual / batch.model.line_multiplier) - self._flat(pulls)
+        forces = self._back(lambda batch, *_: batch.model.residual / batch.model.line_multiplier)
+        pulls = zip(forces, self._blocks, self._offsets, strict=True)
+        gradient = self._flat([force.sub_(block.prior(offset)) for force, block, offset in pulls])
         lines, least = self._model.lines, None
         if least_gain is not None:
             least = least_gain * lines.n_coils * lines.measured.reshape(self._n_systems, -1).sum(1, keepdim=True)
@@ -92,15 +98,20 @@ class NormalEquations:
         return self._model.changed(*(term.moved(change).informed(curvature) for term, change, curvature in moves))
 
     def _flat(self, parts: Sequence[Tensor]) -> Tensor:
-        flat = [part.reshape(self._n_systems, -1).to(torch.complex64) for part in parts]
-        return flat[0] if len(flat) == 1 else torch.cat(flat, dim=1)
+        reals = [torch.view_as_real(part.resolve_conj()) if part.is_complex() else part for part in parts]
+        flat = [reals[number].reshape(self._n_systems, -1) for number in self._order]
+        return flat[0] if len(flat) == 1 else torch.cat([*flat, self._padding], dim=1)
 
     def _split(self, vector: Tensor) -> list[Tensor]:
-        parts = vector.split([each.numel() // self._n_systems for each in self._offsets], dim=1)
-        pairs = zip(parts, self._offsets, strict=True)
-        return [(part if like.is_complex() else part.real).reshape(like.shape) for part, like in pairs]
+        parts = dict(zip(self._order, vector[:, : sum(self._sizes)].split(self._sizes, dim=1), strict=True))
+        return [
+            (torch.view_as_complex(parts[n].unflatten(1, (-1, 2))) if like.is_complex() else parts[n]).reshape(
+                like.shape
+            )
+            for n, like in enumerate(self._offsets)
+        ]
 
-    def _back(self, data_of: Callable[[_Batch, Jacobian, int], Tensor]) -> Tensor:
+    def _back(self, data_of: Callable[[_Batch, Jacobian, int], Tensor]) -> list[Tensor]:
         """The adjoint of the Jacobian, applied to each batch's weighted data."""
 
         def back(number: int) -> list[Tensor]:
@@ -109,21 +120,21 @@ class NormalEquations:
             return jacobian.adjoint(batch.weigh(data_of(batch, jacobian, number)))
 
         by_term = zip(*self._model.spread(back, range(len(self._batches))), strict=True)
-        return self._flat([term.collect(parts) for term, parts in zip(self._terms, by_term, strict=True)])
-
-    def _restraint(self, changes: Sequence[Tensor]) -> Tensor:
-        """The priors' and the damping's part of the normal matrix."""
-        pairs = zip(self._blocks, changes, strict=True)
-        return self._flat(
-            [each.prior(own) if each.damping is None else each.prior(own) + each.damping * own for each, own in pairs]
-        )
+        return [term.collect(parts) for term, parts in zip(self._terms, by_term, strict=True)]
 
     def _normal(self, vector: Tensor) -> Tensor:
         changes = self._split(vector)
         shares = [term.share_out(change, self._model.ranges) for term, change in zip(self._terms, changes, strict=True)]
-        return self._back(lambda _, jacobian, n: jacobian([each[n] for each in shares])).add_(self._restraint(changes))
+        parts = self._back(lambda _, jacobian, n: jacobian([each[n] for each in shares]))
+        for part, block, change in zip(parts, self._blocks, changes, strict=True):
+            part += block.prior(change)
+            if block.damping is not None:
+                part.addcmul_(block.damping, change)
+        return self._flat(parts)
 
     def _precondition(self, gradient: Tensor) -> Tensor:
-        return self._flat(
-            [each.preconditioner(own) for each, own in zip(self._blocks, self._split(gradient), strict=True)]
-        )
+        pairs = list(zip(self._blocks, self._split(gradient), strict=True))
+        spread = self._model.spread if len(self._batches) > 1 and len(pairs) > 2 else in_turn
+        # The head and the sensitivities come first, and take longest.
+        halves = spread(lambda some: [block.preconditioner(own) for block, own in some], (pairs[::2], pairs[1::2]))
+        return self._flat([halves[number % 2][number // 2] for number in range(len(pairs))])

@@ -21,14 +21,14 @@ class Jacobian:
         self.derivatives = [batch.terms[name].derivative(self.signal) for name in names]
         self._slots = {each.slot for each in self.derivatives}
         columns = [each.columns for each in self.derivatives if each.columns is not None]
-        self._widths = [each.shape[2] for each in columns]
         self._n_shared = max(each.n_line_columns for each in self.derivatives)
         if self._n_shared > 2:
             columns.append(self.signal.line_columns)
         elif self._n_shared:
             columns.append(torch.stack([self.signal.prediction, 1j * self.signal.prediction], dim=2))
-        # As real (line, column, sample), so that one product serves all terms.
-        self._columns = torch.view_as_real(torch.cat(columns, dim=2)).flatten(3).flatten(0, 1) if columns else None
+        self._columns = [
+            torch.view_as_real(each).flatten(3).flatten(0, 1) for each in columns
+        ]  # (line, column, sample)
 
     def __call__(self, changes: Sequence[Tensor]) -> Tensor:
         """The change of the lines, (slice, line, coil, read), for a change of each term."""
@@ -43,11 +43,11 @@ class Jacobian:
         for taps in given[Slot.TAPS]:
             profiles = operator.mixed(signal.patches, taps, profiles)
         data = torch.zeros_like(signal.lines.data) if profiles is None else operator.read_out(profiles)
-        if self._columns is not None:
+        if given[Slot.LINE]:
             shared = [padded(each, *each.shape[:2], self._n_shared) for each in given[Slot.LINE]]
-            amounts = torch.cat(given[Slot.COLUMNS] + ([sum(shared[1:], shared[0])] if shared else []), dim=2)
-            amounts = amounts.flatten(0, 1)[:, None]
-            torch.view_as_real(data).view(len(amounts), 1, -1).baddbmm_(amounts, self._columns)
+            given[Slot.COLUMNS].append(sum(shared[1:], shared[0]))
+        for amounts, columns in zip(given[Slot.COLUMNS], self._columns, strict=True):
+            torch.view_as_real(data).view(len(columns), 1, -1).baddbmm_(amounts.flatten(0, 1)[:, None], columns)
         return data
 
     def adjoint(self, data: Tensor) -> list[Any]:
@@ -58,20 +58,17 @@ class Jacobian:
             if self._slots & {Slot.CUT, Slot.IMAGE_MULTIPLIER}:
                 shared = signal.head.ndim == 4 and multiplier is None and signal.image_addend is None
                 images = operator.images_of(profiles, shared=shared)
-                back[Slot.CUT] = images if multiplier is None else images * multiplier.conj()
+                back[Slot.CUT] = images if multiplier is None else images.mul_(multiplier.conj())
             if Slot.IMAGE_MULTIPLIER in self._slots:
                 back[Slot.IMAGE_MULTIPLIER] = back[Slot.CUT] * signal.tissue.conj()
             if Slot.TAPS in self._slots:
                 back[Slot.TAPS] = operator.taps_of(signal.patches, profiles)
-        overlaps = []
-        if self._columns is not None:
-            flat = torch.view_as_real(data).reshape(len(self._columns), 1, -1)
-            products = torch.bmm(flat, self._columns.mT).view(*data.shape[:2], -1)
-            *overlaps, back[Slot.LINE] = products.split([*self._widths, self._n_shared], dim=2)
+        flat = torch.view_as_real(data).flatten(2).flatten(0, 1)[:, None]
+        overlaps = [torch.bmm(flat, columns.mT).view(*data.shape[:2], -1) for columns in self._columns]
 
         def part(each: Derivative) -> Tensor:
             if each.slot is Slot.LINE:
-                return back[Slot.LINE][..., : each.n_line_columns]
+                return overlaps[-1][..., : each.n_line_columns]
             return overlaps.pop(0) if each.slot is Slot.COLUMNS else back[each.slot]
 
         return [each.adjoint(part(each)) for each in self.derivatives]

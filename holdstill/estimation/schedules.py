@@ -87,7 +87,7 @@ def final_volume(model: Model, pixel_mm: float) -> tuple[Level, ...]:
         return replace(_FOLLOWING, pixel_mm=nearly_full_mm), _FOLLOWING
     return (
         replace(_FINE, pixel_mm=nearly_full_mm, head_iterations=4),
-        replace(_FINE, pixel_mm=nearly_full_mm, head_iterations=20, prepare=with_fresh_trust),
+        replace(_FINE, pixel_mm=nearly_full_mm, head_iterations=12, prepare=with_fresh_trust),
         replace(_FINE, head_iterations=24, least_gain=0.004),
     )
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -16,8 +17,7 @@ if TYPE_CHECKING:
 Spread = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 Slices = slice | list[int]
 _CACHED_PIXELS = 1 << 18  # over all of a batch's trains: what stays in a core's cache
-_SHARED_PIXELS = 1 << 17  # in a whole stack, from which the cores share it
-_MOST_BATCHED = 5  # slices; larger batches leave cores idle at the end
+_SHARED_PIXELS = 1 << 16  # in a whole stack, from which the cores share it
 _WORKING_BYTES = 400  # for each pixel of a train, while its batch is at work
 
 
@@ -35,6 +35,10 @@ class Batched:
     def take(self, slices: Slices) -> Self:
         """Some of the slices."""
         return replace(self, **{name: _taken(getattr(self, name), slices) for name in self._by_slice()})
+
+    def to(self, device: torch.device) -> Self:
+        """With all its tensors there."""
+        return replace(self, **{name: _sent(getattr(self, name), device) for name in self._by_slice()})
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
@@ -54,6 +58,12 @@ def _taken(value: Any, slices: Slices) -> Any:
     if isinstance(value, list):
         return value[slices] if isinstance(slices, slice) else [value[index] for index in slices]
     return value[slices] if isinstance(value, Tensor) else value
+
+
+def _sent(value: Any, device: torch.device) -> Any:
+    if isinstance(value, dict):
+        return {name: _sent(each, device) for name, each in value.items()}
+    return value.to(device) if isinstance(value, Batched | Tensor) else value
 
 
 def _joined(values: list[Any]) -> Any:
@@ -100,7 +110,8 @@ def batch_size(n_slices: int, pixels_a_slice: int, device: torch.device) -> int:
         return max(spare_bytes(device) // (_WORKING_BYTES * pixels_a_slice), 1)
     if pixels_a_slice * n_slices <= _SHARED_PIXELS:  # parts so small would only wait for Python's lock
         return n_slices
-    return min(max(_CACHED_PIXELS // pixels_a_slice, 1), _MOST_BATCHED)
+    n_pairs = math.ceil(pixels_a_slice * n_slices / (2 * _CACHED_PIXELS))
+    return max(min(math.ceil(n_slices / (2 * n_pairs)), _CACHED_PIXELS // pixels_a_slice), 1)
 
 
 def spare_bytes(device: torch.device) -> int:

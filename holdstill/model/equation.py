@@ -11,7 +11,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
 from typing import Any, Protocol
 
 import torch
@@ -104,7 +103,7 @@ class Signal:
         They are the line; and i times it, times it and its frequency along read, times both its `Operator.moments`, and
         times the first of those and that frequency.
         """
-        same, read_per_mm = self.prediction, 1j * self.lines.frequencies_per_mm()[:1, :1].real
+        same, read_per_mm = self.prediction, 1j * self.lines.frequencies_per_mm[:1, :1].real
         by_phase, by_read = self.operator.moments(self.patches)
         columns = same.new_empty(*same.shape[:2], N_LINE_COLUMNS, *same.shape[2:])
         factors: list[Tensor | complex] = [1, 1j, read_per_mm, 1j, 1j, read_per_mm]
@@ -138,9 +137,12 @@ class Signal:
         rotations_deg = picked(self.cut.in_plane[..., 2], picked(self.anchors, lines.shots))
         sources, weights = lines.sources_per_mm(rotations_deg).flatten(1), weights.flatten(1)
         rows, columns = sources.imag * phase_mm + n_rows // 2, sources.real * read_mm + n_columns // 2
-        laid = weights.new_zeros(len(weights), n_rows * n_columns)
-        for row, column in product((rows.floor(), rows.floor() + 1), (columns.floor(), columns.floor() + 1)):
-            shares = (1 - (rows - row).abs()) * (1 - (columns - column).abs())
-            # The shears wrap round k-space, so what is rotated past its edge still bears on some sample.
-            laid.scatter_add_(1, row.long() % n_rows * n_columns + column.long() % n_columns, weights * shares)
+        pair = torch.arange(2, device=weights.device)[:, None]
+        row, column = rows.floor()[:, None] + pair, columns.floor()[:, None] + pair
+        shares = (weights[:, None] * (1 - (rows[:, None] - row).abs()))[:, None] * (
+            1 - (columns[:, None] - column).abs()
+        )[:, :, None]
+        # The shears wrap round k-space, so what is rotated past its edge still bears on some sample.
+        places = (row.long() % n_rows * n_columns)[:, None] + (column.long() % n_columns)[:, :, None]
+        laid = weights.new_zeros(len(weights), n_rows * n_columns).scatter_add_(1, places.flatten(1), shares.flatten(1))
         return laid.unflatten(1, (n_rows, n_columns))

@@ -48,9 +48,9 @@ class ErrorModel:
         """The inverse variances of the samples that count, at full trust."""
         return lines.measured / self.variances(lines, noise)
 
-    def noise(self, lines: Lines, squares: Tensor) -> Tensor | float:
-        """The noise variance to weigh these residuals by."""
-        return ((squares * lines.measured).sum() / lines.measured.sum()).clamp(min=1) if self.annealed else 1.0
+    def noise(self, lines: Lines, squares: Tensor) -> Tensor:
+        """The noise variance to weigh these residuals by, if it is `annealed`."""
+        return ((squares * lines.measured).sum() / lines.measured.sum()).clamp(min=1)
 
     def misfits(self, lines: Lines, squares: Tensor, noise: Tensor | float = 1.0) -> Tensor:
         """(slice, shot): each train's mean squared residual over its variance; zero for a train without data."""

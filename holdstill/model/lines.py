@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from scipy.fft import next_fast_len
@@ -107,6 +108,7 @@ class Lines(Batched):
         """Sum (slice, line, ...) to (slice, shot)."""
         return summed(values.flatten(2).sum(2) if values.ndim > 2 else values, self.shots, self.trains.shape[1])
 
+    @cached_property
     def frequencies_per_mm(self) -> Tensor:
         """Complex (slice, line, 1, read): each sample's place in k-space, as read + i phase."""
         along_read = torch.fft.ifftshift(frequencies_per_mm(self.grid, self.device)[1])
@@ -114,11 +116,11 @@ class Lines(Batched):
 
     def radii_per_mm(self) -> Tensor:
         """Real (slice, line, 1, read): each sample's distance from the centre of k-space."""
-        return self.frequencies_per_mm().abs()
+        return self.frequencies_per_mm.abs()
 
     def sources_per_mm(self, rotations_deg: Tensor) -> Tensor:
         """`frequencies_per_mm` in the k-space of the head at rest, for in-plane rotations (slice, line)."""
-        return self.frequencies_per_mm() * phasor(-torch.deg2rad(rotations_deg))[..., None, None]
+        return self.frequencies_per_mm * phasor(-torch.deg2rad(rotations_deg))[..., None, None]
 
     def row_shares(self) -> Tensor:
         """Real (slice, line, 1, 1): how many rows of k-space each line stands for."""

@@ -137,7 +137,11 @@ class Model(Batched):
         room = spare_bytes(device) if device.type == "cuda" else _KEPT_BYTES
         for slices in self.ranges:
             part = self.take(slices)
-            room -= part.poses.values[..., 0].numel() * math.prod(self.lines.grid.matrix) * part.reach.bytes_a_pixel
+            room -= (
+                part.poses.values[..., 0].numel()
+                * math.prod(self.lines.grid.matrix)
+                * part.reach.bytes_a_pixel(self.lines)
+            )
             batches.append(replace(part, keeps=room > 0))
             batches[-1]._known.update(part._known)
         return batches

@@ -103,15 +103,13 @@ def alike_in_all_slices(normal: Tensor, spread: float, among_slices: float) -> B
     """For real (slice, parameter) that have this `spread` in common. `normal` is (slice, parameter, parameter)."""
     own, identity = among_slices**-2, torch.eye(normal.shape[1], device=normal.device)
     common = own**2 / (spread**-2 + len(normal) * own)
-    inverses = torch.linalg.inv_ex(normal.double() + own * identity).inverse
-    coupling = torch.linalg.inv_ex(identity.double() / common - inverses.sum(0)).inverse  # Woodbury's identity
-
-    def preconditioner(forces: Tensor) -> Tensor:
-        alone = inverses @ forces.double()[..., None]
-        return (alone + inverses @ (coupling @ alone.sum(0)))[..., 0].float()
-
-    of_mean = 1 / (len(normal) * spread**2 + among_slices**2)
-    return Block(lambda values: own * (values - values.mean(0)) + of_mean * values.mean(0), preconditioner)
+    precision = own * torch.eye(len(normal), dtype=torch.float64, device=normal.device) - common
+    alone = torch.linalg.inv_ex(normal.double() + own * identity).inverse
+    coupling = torch.linalg.inv_ex(identity.double() / common - alone.sum(0)).inverse  # Woodbury's identity
+    inverse = torch.einsum("sij,jk,tkl->sitl", alone, coupling, alone)
+    inverse.diagonal(dim1=0, dim2=2).add_(alone.movedim(0, 2))
+    inverse = inverse.flatten(2).float()
+    return Block(precision.float().matmul, lambda forces: inverse @ forces.flatten())
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,7 +37,7 @@ def _operations(device: torch.device) -> Iterator[tuple[str, Callable[[], Tensor
     yield "complex exponential", ours.exp, np.exp(left)
     yield (
         "inner product",
-        lambda: inner(ours.view(1, -1), other.view(1, -1)),
+        lambda: inner(*(torch.view_as_real(each).view(1, -1) for each in (ours, other))),
         np.array(np.sum(left.conj() * right).real),
     )
     yield "matrix product", lambda: ours @ ours.mH, gram

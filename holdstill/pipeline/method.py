@@ -64,8 +64,11 @@ def arc(data: SliceData, settings: Settings, *, fill: bool = True) -> Slice:
 def measured(
     slices: Sequence[Slice], settings: Settings, device: torch.device, spread: Spread = in_turn
 ) -> Measurements:
-    """The slices as motion estimation takes them."""
-    return measure([(each.data, each.coils.strongest(settings.virtual_coils, device)) for each in slices], spread)
+    """The slices as motion estimation takes them. That is many small steps, so the CPU does them."""
+    cpu = torch.device("cpu")
+    return measure([(each.data, each.coils.strongest(settings.virtual_coils, cpu)) for each in slices], spread).to(
+        device
+    )
 
 
 def correct_slice(scanned: Slice, denoiser: Denoiser, settings: Settings, device: torch.device) -> SliceResult:

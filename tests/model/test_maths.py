@@ -61,11 +61,22 @@ def test_regrid_keeps_place_and_intensity():
     np.testing.assert_allclose(image.abs(), blob(output, 22, -12), atol=1e-3)
 
 
-def test_conjugate_gradients_against_a_direct_solve():
+def test_a_hint_that_points_to_the_solution_finds_it_at_once():
     torch.manual_seed(0)
-    factor, wanted = noise(12, 12), noise(12)
+    scales, wanted = torch.logspace(0, 3, 30)[None], torch.randn(1, 30)
+    with_it, without = (
+        conjugate_gradients(scales.mul, wanted, torch.clone, 2, hint=hint) for hint in (-3 * wanted / scales, None)
+    )
+    torch.testing.assert_close(with_it, wanted / scales, atol=1e-4, rtol=0)
+    assert (without - wanted / scales).norm() > 0.5
+
+
+@pytest.mark.parametrize("hinted", [False, True])
+def test_conjugate_gradients_against_a_direct_solve(hinted):
+    torch.manual_seed(0)
+    factor, wanted, hint = torch.randn(12, 12), torch.randn(12), torch.randn(1, 12) if hinted else None
     normal = factor.mH @ factor + torch.eye(12)
-    solution = conjugate_gradients(lambda x: x @ normal.T, wanted[None], torch.clone, 40)[0]
+    solution = conjugate_gradients(lambda x: x @ normal.T, wanted[None], torch.clone, 40, hint=hint)[0]
     torch.testing.assert_close(solution, torch.linalg.solve(normal, wanted), atol=1e-4, rtol=0)
 
 

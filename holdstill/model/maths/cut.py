@@ -81,8 +81,7 @@ class Cuts:
             planes = images.new_zeros(*self.windows.shape, *self._grid.matrix)
             self._by_kernel(planes.transpose(0, 1), images, "adjoint")
             return planes
-        parts = torch.view_as_real(images)
-        return torch.view_as_complex(torch.stack([(each[..., None] * parts).sum(1) for each in self._weights]))
+        return torch.view_as_complex((self._weights[..., None] * torch.view_as_real(images)).sum(2))
 
     def derivatives(self, volume: Tensor) -> list[Tensor]:
         """How the cuts change as the head shifts along its three axes, per mm, and rotates about them, per degree."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -17,12 +18,14 @@ from holdstill.model.maths.fourier import centred, phasor
 READ_PERIOD = 1.25  # in fields of view
 
 
+@lru_cache(maxsize=64)
 def read_basis(n_columns: int, n_terms: int, device: torch.device) -> Tensor:
     """(column, term), with the centre of the field of view at index 0."""
     places = torch.fft.fftfreq(n_columns, device=device)[:, None]
     return phasor(2 * math.pi / READ_PERIOD * places * centred(n_terms, device))
 
 
+@lru_cache(maxsize=64)
 def phase_basis(n_rows: int, n_terms: int, device: torch.device) -> Tensor:
     """(row, term), with the centre of the field of view at index 0."""
     return phasor(2 * math.pi * torch.fft.fftfreq(n_rows, device=device)[:, None] * centred(n_terms, device))
@@ -42,6 +45,7 @@ def render_adjoint(values: Tensor, n_read: int, n_phase: int) -> Tensor:
     return (along_phase.mH @ values @ along_read.conj()).transpose(-3, -1)
 
 
+@lru_cache(maxsize=64)
 def _centred_bases(matrix: Sequence[int], n_read: int, n_phase: int, device: torch.device) -> tuple[Tensor, Tensor]:
     along_phase, along_read = phase_basis(matrix[0], n_phase, device), read_basis(matrix[1], n_read, device)
     return torch.fft.fftshift(along_phase, 0), torch.fft.fftshift(along_read, 0)

@@ -12,6 +12,7 @@ from torch import Tensor
 from holdstill.data import Grid
 from holdstill.model.batches import Batched
 from holdstill.model.equation import Cut, Signal
+from holdstill.model.kernels.transform import can_transform
 from holdstill.model.lines import Lines
 from holdstill.model.maths.foreshortening import Strains
 from holdstill.model.maths.fourier import fft, ifft, power
@@ -39,10 +40,11 @@ class Reach(Batched):
     slight: bool
     strains: Strains
 
-    @property
-    def bytes_a_pixel(self) -> int:
-        """What the cut and the operator hold for each anchor: real weights and stretches, and three complex shears."""
-        return 4 * (max(self.n_planes) + sum(self.strains) + 3 * self.strains.skew) + 3 * 8
+    def bytes_a_pixel(self, lines: Lines) -> int:
+        """What is held for each anchor: h and b; and without kernels real weights and stretches, and three shears."""
+        if can_transform(lines.device, *lines.grid.matrix):
+            return 2 * 8
+        return 2 * 8 + 4 * (max(self.n_planes) + sum(self.strains) + 3 * self.strains.skew) + 3 * 8
 
 
 @dataclass(frozen=True, eq=False)

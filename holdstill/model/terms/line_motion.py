@@ -36,7 +36,7 @@ class LineMotion(Term):
         return (lines.by_shot(squares) / lines.by_shot(lines.present).clamp(min=1)).sqrt()
 
     def line_multiplier(self, lines: Lines) -> Tensor:
-        own, per_mm = self.of_lines(lines)[..., None, None].unbind(2), lines.frequencies_per_mm()
+        own, per_mm = self.of_lines(lines)[..., None, None].unbind(2), lines.frequencies_per_mm
         cycles = per_mm.real * own[READ_MM] + per_mm.imag * own[PHASE_MM]
         return phasor(own[PHASE_RAD] - 2 * math.pi * cycles) * own[LOG_SIZE].exp()
 

@@ -115,14 +115,15 @@ class Poses(Term):
         changes, frames = signal.cut.pose_derivatives(signal.head)
         columns = torch.stack([signal.encode(change) for change in changes], dim=2)
         anchors = picked(self.anchors, signal.lines.shots)
+        members = (anchors[..., None] == torch.arange(self.n_anchors, device=anchors.device)).float()
 
         def curvature(weights: Weights) -> tuple[Tensor]:
             return (frames.mT @ summed(weights.products(columns), anchors, self.n_anchors) @ frames,)
 
         return Derivative(
             Slot.COLUMNS,
-            lambda change: picked((frames * change[:, :, None]).sum(3), anchors),
-            lambda overlaps: (frames * summed(overlaps, anchors, self.n_anchors)[..., None]).sum(2),
+            lambda change: members @ (frames @ change[..., None])[..., 0],
+            lambda overlaps: ((members.mT @ overlaps)[:, :, None] @ frames)[:, :, 0],
             curvature,
             columns,
         )

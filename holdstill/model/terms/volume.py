@@ -101,10 +101,7 @@ class Volume(Head):
         return [self.prior.volume(change)] * len(batches)
 
     def collect(self, parts: Sequence[Any]) -> Tensor:
-        volume = torch.zeros_like(self.voxels)
-        for windows, planes in parts:
-            volume.index_add_(0, windows.flatten(), planes.flatten(0, 1))
-        return self.prior.adjoint(volume)
+        return self.prior.adjoint(parts)
 
 
 class TiltedCut:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import partial
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -12,13 +12,14 @@ from holdstill.data import StackLayout
 from holdstill.model.batches import Spread
 from holdstill.model.lines import Lines
 from holdstill.model.maths.cut import Planes, as_cut
-from holdstill.model.maths.fourier import fft, frequencies_per_mm, ifft
+from holdstill.model.maths.fourier import centred, fft, frequencies_per_mm, ifft
 
-_PIECE_VOXELS = 1 << 18  # what stays in a core's cache
+_PIECE_VOXELS = 100_000  # what stays in a core's cache
 _IMAGINARY = 0.05  # the variance of the imaginary part over the real part's, as the sensitivities take the smooth phase
 _THROUGH_OVER_IN_PLANE, _SLOWEST_PER_MM = 0.6, 0.01  # where the spectrum along the stack begins to fall
 _PROFILE_FLOOR, _PROFILE_SOFTNESS = 1e-3, 0.8  # a real slice profile has neither the zeros nor the edges of a box
 _N_ALIASES = 3  # on either side; the profile leaves nothing of further ones
+_N_RADII = 128  # at which those are summed
 _PRECONDITIONING = 0.2  # of the diagonal, which overstates what undersampled lines tell
 
 
@@ -41,13 +42,15 @@ class VolumePrior:
 
         radii_per_mm = as_cut(torch.hypot(*frequencies_per_mm(lines.grid, lines.device)))
         along_per_mm = torch.fft.fftfreq(planes.count, planes.spacing_mm, device=lines.device)[:, None, None]
-        shape = partial(falloff, radii_per_mm=radii_per_mm, thickness_mm=layout.thickness_mm)
-        variances = shape(along_per_mm)
+        variances = falloff(along_per_mm, radii_per_mm, layout.thickness_mm)
         scale = as_cut(lines.spectrum.mean(0)) / envelope.square().mean() / variances.mean(0)
         spline = 0.75 + 0.25 * torch.cos(2 * math.pi * along_per_mm * planes.spacing_mm)  # the cut's own smoothing
         self._deviations = ((scale * variances).sqrt() / spline).to(torch.complex64)
         # The slices sample the volume, so each frequency along the stack stands for all its aliases.
-        aliases = sum(shape(along_per_mm + n / layout.spacing_mm) for n in range(-_N_ALIASES, _N_ALIASES + 1))
+        radii, indices = torch.linspace(0, 1, _N_RADII, device=lines.device), (radii_per_mm / radii_per_mm.max()).sqrt()
+        others = along_per_mm + centred(2 * _N_ALIASES + 1, lines.device)[:, None] / layout.spacing_mm
+        aliases = falloff(others, radii.square() * radii_per_mm.max(), layout.thickness_mm).sum(1)
+        aliases = aliases[:, (indices * (_N_RADII - 1)).round().long()]
         self._sampled_variances = scale * aliases * planes.spacing_mm / layout.spacing_mm
 
     def volume(self, coefficients: Tensor) -> Tensor:
@@ -66,13 +69,23 @@ class VolumePrior:
         self.spread(in_plane, self._planes)
         return volume
 
-    def adjoint(self, volume: Tensor) -> Tensor:
-        """The adjoint of `volume`, over the real numbers. It overwrites its argument."""
+    def adjoint(self, parts: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
+        """The adjoint of `volume` over the real numbers, for the sum of `Cuts.windows` and their `Cuts.adjoint`."""
         if len(self._rows) == 1:
+            volume = torch.zeros_like(self._deviations)
+            for windows, planes in parts:
+                volume.index_add_(0, windows.flatten(), planes.flatten(0, 1))
             return fft(self._enveloped(volume, slice(None)), (-3, -2, -1)).mul_(self._deviations)
+        volume = torch.empty_like(self._deviations)
+        runs = [pair for windows, planes in parts for pair in zip(windows[0].tolist(), planes.unbind(1), strict=True)]
 
         def in_plane(planes: slice) -> None:
-            volume[planes] = fft(self._enveloped(volume[planes], planes))
+            total = torch.zeros_like(volume[planes])
+            for first, run in runs:
+                start, stop = max(first, planes.start), min(first + len(run), planes.stop)
+                if start < stop:
+                    total[start - planes.start : stop - planes.start] += run[start - first : stop - first]
+            volume[planes] = fft(self._enveloped(total, planes))
 
         def along_stack(rows: slice) -> None:
             volume[:, rows] = fft(volume[:, rows], (-3,)).mul_(self._deviations[:, rows])
