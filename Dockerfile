@@ -33,7 +33,7 @@ RUN pip install --no-cache-dir ${TORCH} /tmp/wheel/*.whl \
 USER root
 # The base is no CUDA image, so it must ask for the host's driver itself; ldconfig finds that once it is mounted.
 ENV NVIDIA_VISIBLE_DEVICES=all NVIDIA_DRIVER_CAPABILITIES=compute,utility
-CMD ["sh", "-c", "/sbin/ldconfig && exec holdstill serve --host 0.0.0.0 --port 9002 --integer-images --upright-images --verdict-as-text --max-raw-gb 8 --noise-folder /tmp/share/holdstill-noise"]
+CMD ["sh", "-c", "/sbin/ldconfig && exec holdstill serve --host 0.0.0.0 --port 9002 --integer-images --upright-images --verdict-as-text --provisional-as-text --max-raw-gb 8 --noise-folder /tmp/share/holdstill-noise"]
 
 # Last, so that a build without a target gives the image without privileges.
 FROM listener AS server

@@ -152,7 +152,7 @@ def _least_ms(work: Callable[[], object]) -> float:
 
 @contextmanager
 def _server() -> Iterator[tuple[subprocess.Popen[str], str]]:
-    command = [*_HOLDSTILL, "serve", "--port", "0"]
+    command = [*_HOLDSTILL, "serve", "--port", "0", "--provisional-as-text"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as server:
         assert server.stdout
         try:

@@ -2,12 +2,15 @@
 
 import copy
 import functools
+from dataclasses import replace
 
 import numpy as np
 
 from holdstill import Settings
 from holdstill.api import correct_plan
 from holdstill.simulation.layout import Layout
+from holdstill.simulation.presets import PRESETS
+from holdstill.simulation.spins import Physics
 from holdstill.simulation.stack import simulate_stack
 from holdstill.simulation.trace import Trace
 from tests.scans import SMALL, Editable, relative_error
@@ -21,6 +24,11 @@ NOD = (0.5, -1.0, 1.5, 3.0, -1.0, 1.5)
 @functools.cache
 def simulated(layout=AXIAL, pose=NOD, protocol=SMALL, when_s=(3.2, 6.4)):
     return simulate_stack(protocol, layout, trace=Trace(np.array(when_s), np.outer([0, 1], pose)), seed=1)
+
+
+def t2(n_slices, pixel_mm=2.0, **protocol):
+    preset = PRESETS["t2"].shrunk(n_slices, pixel_mm, 12)
+    return replace(preset, protocol=replace(preset.protocol, **protocol), physics=Physics())
 
 
 def editable(*arguments):

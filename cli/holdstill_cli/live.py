@@ -65,7 +65,10 @@ def send(
     wanted = _chain_to_send(chain)
     check_hdf5_name(output)
 
+    announced = list[float]()
+
     def notify(text: str) -> None:
+        announced.extend([time.monotonic()] * ("Provisional" in text))
         # A server goes on without the chain, as it must for a scanner. Here a person has typed it, and can mend it.
         if text == request.FOREIGN_CHAIN:
             raise InputError(f"the chain {chain} has no Holdstill node, so the server would use none of its properties")
@@ -82,14 +85,22 @@ def send(
             write_images(temporary, scan.header, images)
     typer.echo(f"wrote {counted(len(images), 'image')} to {output}")
     if pacer:
-        typer.echo(_delays(pacer.last_sent, arrivals))
+        typer.echo(_delays(pacer.last_sent, arrivals, announced))
     if report := report_of(images):
         typer.echo("\n".join(summary_lines(report)))
 
 
-def _delays(last_sent: float, arrivals: list[tuple[float, Image]]) -> str:
+def _delays(last_sent: float, arrivals: list[tuple[float, Image]], announced: list[float]) -> str:
     with_verdict = [moment for moment, image in arrivals if "holdstill_verdict" in meta_of(image)]
-    events = {"first image": arrivals[0][0], "verdict": min(with_verdict, default=None), "last image": arrivals[-1][0]}
+    events = {
+        "first image": arrivals[0][0],
+        "provisional line from the first trains": next(
+            (moment for moment, image in arrivals if "holdstill_provisional" in meta_of(image)), None
+        ),
+        "provisional line": max(announced, default=None),
+        "verdict": min(with_verdict, default=None),
+        "last image": arrivals[-1][0],
+    }
     delays = (f"{name} {moment - last_sent:.2f} s" for name, moment in events.items() if moment is not None)
     return f"after the last readout: {', '.join(delays)}"
 

@@ -31,7 +31,7 @@ def send_scan(
 ) -> Iterator[Image]:
     """The answer's images as they come. `chain` is a name that the server knows, or a chain's text.
 
-    `notify` is given the server's harmless texts, and the notes on its first image.
+    `notify` is given the server's harmless texts, and the notes and the provisional line on its first image.
 
     Raises `InputError` with the server's own words if it reports an error, and `OSError` if the answer breaks off.
     """
@@ -81,7 +81,8 @@ def _receive(wire: Wire, notify: Callable[[str], None]) -> Iterator[Image]:
     while (message := wire.read()).kind != Kind.CLOSE:
         if message.kind == Kind.IMAGE and message.head is not None and message.values is not None:
             image = Image(message.head, message.text, message.values)
-            for note in () if n_images else meta_of(image).get("holdstill_notes", ()):
+            meta = {} if n_images else meta_of(image)
+            for note in (*meta.get("holdstill_notes", ()), *meta.get("holdstill_provisional", ())):
                 notify(note)
             n_images += 1
             yield image

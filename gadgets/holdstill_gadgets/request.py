@@ -42,6 +42,7 @@ class LiveSettings(Settings):
         default=None, description="Where noise scans are kept for the scans that follow; by default a temporary folder."
     )
     verdict_as_text: bool = Field(default=False, description="Also send a direct client the verdict as a text message.")
+    provisional_as_text: bool = Field(default=False, description="The same for each stack's provisional line.")
 
 
 def from_chain(text: bytes) -> dict[str, str]:

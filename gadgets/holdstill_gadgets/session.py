@@ -6,7 +6,7 @@ import contextlib
 import logging
 import socket
 import threading
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
@@ -185,7 +185,13 @@ class Session:
         """Send every ARC image, then each result as it is ready, with the verdict as soon as that is known."""
         from holdstill.pipeline.chain import Chain
 
-        with Chain(plan, corrector, workers, stop, self.wire.check_peer, ahead=self._ahead) as chain:
+        provisional = deque[str]()
+
+        def watch() -> None:
+            self._announce(provisional)
+            self.wire.check_peer()
+
+        with Chain(plan, corrector, workers, stop, watch, ahead=self._ahead, announce=provisional.append) as chain:
             first: Iterable[Slice] = chain.arc_images()
             quantiser, slices, results = None, [], []
             if self.settings.integer_images:
@@ -197,9 +203,11 @@ class Session:
             )
             for index, scanned in enumerate(first):
                 slices.append(scanned)
-                self.wire.send_image(image_of(plan, index, scanned.uncorrected(), arc=True))
+                so_far = self._ahead.motion.line_for(plan.images[index].key) if self._ahead else ""
+                self.wire.send_image(image_of(plan, index, scanned.uncorrected(), arc=True, provisional=so_far))
             noted, verdict = plan, ""
             for burst in chain.bursts(slices):
+                self._announce(provisional)
                 results += burst
                 if len(results) == len(slices):
                     report = sum_up(plan, results, self.settings, corrector.device_note).report
@@ -210,6 +218,12 @@ class Session:
                     if verdict and result is burst[0] and self.settings.verdict_as_text and not self.via_gadgetron:
                         self.wire.send_text(Kind.TEXT, f"INFO     {verdict}\0".encode())
         _log.info("scan done: %s %s", dict(Counter(result.status for result in results)), verdict)
+
+    def _announce(self, lines: deque[str]) -> None:
+        while lines:
+            _log.info("%s", line := lines.popleft())
+            if self.settings.provisional_as_text and not self.via_gadgetron and not self.wire.owes_an_image:
+                self.wire.send_text(Kind.TEXT, f"INFO     {line}\0".encode())
 
     def fail(self, error: Exception, peer: socket.socket | None = None) -> None:
         """Tell the peer, in the form it can read, and hear it out: unread input would destroy the message.

@@ -48,6 +48,11 @@ class Wire(MessageReader):
         content, self._sent_ahead = b"".join([struct.pack("<H", kind), *parts])[self._sent_ahead :], 0
         self._socket.sendall(content)
 
+    @property
+    def owes_an_image(self) -> bool:
+        """Whether `check_peer` has begun one."""
+        return bool(self._sent_ahead)
+
     def check_peer(self) -> None:
         """Raise `OSError` if the peer has left. The next message to be sent must be an image.
 

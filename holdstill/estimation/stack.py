@@ -17,6 +17,7 @@ from holdstill.estimation.fits import Denoise
 from holdstill.estimation.levels import run
 from holdstill.estimation.measurements import Measurements
 from holdstill.estimation.periphery import place
+from holdstill.estimation.resuming import resumed
 from holdstill.estimation.start import first_volume
 from holdstill.estimation.through_plane import is_calm
 from holdstill.model.batches import Spread, batch_ranges
@@ -46,20 +47,26 @@ class StackFit:
     calm: bool
 
 
+def coarse_motion(
+    measurements: Measurements, layout: StackLayout, spread: Spread, earlier: tuple[Model, Tensor] | None = None
+) -> Model:
+    """The start of a stack's schedule. `earlier` is this from fewer trains, and its way to the present coils."""
+    model = first_volume(measurements, layout, schedules.COARSEST_MM, schedules.FEW_COILS, spread)
+    schedule = schedules.STACK_START
+    if earlier and (further := resumed(model, measurements, *earlier)) is not model:
+        model, schedule = further, schedule[1:]
+    return run(schedule, model, measurements.lines.only(measurements.central))
+
+
 def estimate_stack(
     measurements: Measurements,
-    layout: StackLayout,
+    model: Model,
     denoise: Denoise,
-    spread: Spread,
     tell: Callable[[str, float], None],
 ) -> StackFit:
-    """`tell` is given each stage as it begins, and the share of the work that is done."""
+    """From `coarse_motion` on. `tell` is given each stage as it begins, and the share of the work that is done."""
     lines, placed = measurements.lines, measurements.central
     has_periphery = not placed.equal(lines.trains)
-    tell("finding the motion", 0)
-    model = first_volume(measurements, layout, schedules.COARSEST_MM, schedules.FEW_COILS, spread)
-    model = run(schedules.STACK_START, model, lines.only(placed))
-
     calm = not has_periphery and is_calm(model)
     tell("refining the motion", 0.6 if calm else 0.2)
     model = run(schedules.CALM_STACK if calm else schedules.MOVING_STACK, model, lines.only(placed))

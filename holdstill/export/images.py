@@ -88,6 +88,7 @@ def make_image(
     arc: bool,
     quantiser: Quantiser | None = None,
     verdict: str = "",
+    provisional: str = "",
     turn_upright: bool = False,
 ) -> Image:
     """Image `index` of the plan: the one to read, or its uncorrected twin."""
@@ -146,6 +147,7 @@ def make_image(
         "holdstill_error_fraction": [] if shown.error_fraction is None else [shown.error_fraction],
         "holdstill_search": [shown.search] if shown.search else [],
         "holdstill_verdict": [verdict] if verdict else [],
+        "holdstill_provisional": [provisional] if provisional else [],
         "holdstill_scale": [quantiser.scale / slope] if quantiser else [],
         "holdstill_notes": plan.notes,
         "RescaleSlope": [slope] if slope > 1 else [],

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from holdstill.errors import InputError
+from holdstill.pipeline.following import Following
 from holdstill.raw.assembly import assemble, echo_spacing_s
 from holdstill.raw.header import Header
 from holdstill.raw.layout import flagged
@@ -33,10 +34,16 @@ class Ahead:
     ----------
     so_far
         Gives the plan of what has arrived, and the corrector for the settings asked so far.
+
+    Attributes
+    ----------
+    motion
+        Does the same for the motion.
     """
 
     def __init__(self, so_far: Callable[[], tuple[ScanPlan, Corrector]], workers: Workers) -> None:
         self._so_far, self._workers, self._closed = so_far, workers, threading.Event()
+        self.motion = Following(so_far, workers, self._closed)
         self._early: dict[ImageKey, tuple[bytes, Slice]] = {}
         self._counts, self._fewest = Counter[tuple[int, ...]](), 0
         self._latest: tuple[int, ...] = ()
@@ -53,6 +60,8 @@ class Ahead:
                 first, last, _ = (encoding := header.encoding(0)).limits.get("kspace_encoding_step_1", (0, 0, 0))
                 self._fewest = (last - first or encoding.encoded.matrix[0]) // encoding.acceleration
         left_a_full_one = image != self._latest and self._counts[self._latest] >= max(self._fewest, 1)
+        if image != self._latest and self._fewest:
+            self.motion.notice(self._counts[self._latest], self._fewest)
         self._latest = image
         self._counts[image] += 1
         if left_a_full_one or flagged(head, "LAST_IN_SLICE"):

@@ -8,19 +8,18 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, wait
 from dataclasses import replace
+from functools import partial
 from itertools import count, takewhile
-from typing import Any, TypeVar
-
-import torch
+from typing import TypeVar
 
 from holdstill.data import SliceResult
 from holdstill.errors import InputError, lacks_memory, one_line
-from holdstill.model.batches import Spread
 from holdstill.pipeline.ahead import Ahead
 from holdstill.pipeline.corrector import Corrector
+from holdstill.pipeline.early import Live
 from holdstill.pipeline.method import Slice
 from holdstill.pipeline.progress import Tell, Tracker, tell_nobody
-from holdstill.pipeline.workers import Workers
+from holdstill.pipeline.workers import StoppedError, Workers
 from holdstill.raw.assembly import assemble
 from holdstill.raw.kinds import usual
 from holdstill.raw.plan import ImagePlan, ScanPlan
@@ -28,13 +27,9 @@ from holdstill.raw.stacks import check_stack_size, plan_stack
 
 _log = logging.getLogger(__name__)
 _Outcome = TypeVar("_Outcome")
-_WATCH_S = 0.5
+_WATCH_S = 0.1
 _ARC_SHARE = 0.08  # of the work on a slice
 _STOPPED = "the server shut down before this slice was corrected"
-
-
-class _StoppedError(Exception):
-    """Nobody waits for the stack's motion estimation any more."""
 
 
 class Chain:
@@ -49,7 +44,9 @@ class Chain:
     watch
         Called while the chain waits. If it raises an exception, the work ends and the exception is passed on.
     ahead
-        Has the ARC images that were made while the scan was arriving.
+        Has the ARC images that were made, and the motion that was found, while the scan was arriving.
+    announce
+        Is given each stack's provisional line, in another thread.
     """
 
     def __init__(
@@ -62,8 +59,9 @@ class Chain:
         *,
         tell: Tell = tell_nobody,
         ahead: Ahead | None = None,
+        announce: Callable[[str], None] | None = None,
     ) -> None:
-        self._tracker, self._ahead = Tracker(tell), ahead
+        self._tracker, self._ahead, self._announce = Tracker(tell), ahead, announce
         alone = [[index] for index in range(len(plan.images))]
         self._groups = [group.members for group in plan.groups] if corrector.solves_stacks else alone
         for group in self._groups:
@@ -152,11 +150,14 @@ class Chain:
     def _together(self, slices: dict[int, Slice]) -> dict[int, SliceResult]:
         try:
             stack = plan_stack(self._plan, list(slices))
+            early = self._ahead.motion.of(stack.keys) if self._ahead else None
+            live = Live(early, self._announce) if self._announce else None
+            spread_on = partial(self._workers.spread_on, lambda: self._stopping)
             results = self._corrector.correct_stack(
-                list(slices.values()), stack, self._spread_on, self._part(len(slices))
+                list(slices.values()), stack, spread_on, self._part(len(slices)), live
             )
             return dict(zip(slices, results, strict=True))
-        except _StoppedError:
+        except StoppedError:
             return {index: scanned.uncorrected(_STOPPED) for index, scanned in slices.items()}
         except Exception as error:  # noqa: BLE001 (each slice can still be corrected by itself)
             remark = f"corrected in-plane only: {_explain(error, 'a stack', 'motion estimation for the stack')}"
@@ -180,20 +181,6 @@ class Chain:
     @property
     def _stopping(self) -> bool:
         return self._stop.is_set() or self._abandoned.is_set()
-
-    def _spread_on(self, device: torch.device) -> Spread:
-        """A CPU's cores share the batches. A GPU takes them whole, so one thread keeps it busy."""
-
-        def spread(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-            def unless_stopping(item: Any) -> Any:
-                if self._stopping:
-                    raise _StoppedError
-                return work(item)
-
-            alone = device.type != "cpu"
-            return list(map(unless_stopping, items) if alone else self._workers.slow.map(unless_stopping, items))
-
-        return spread
 
 
 def _explain(error: Exception, logged_name: str, name: str) -> str:

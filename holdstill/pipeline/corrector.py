@@ -17,8 +17,10 @@ import torch
 from holdstill.data import Grid, SliceData, SliceResult, estimation_obstacle
 from holdstill.errors import InputError, first_line
 from holdstill.model.batches import Spread
+from holdstill.model.whitening import virtual_coils
 from holdstill.pipeline import method
 from holdstill.pipeline.device import choose_device
+from holdstill.pipeline.early import Early, Live, Whitened
 from holdstill.pipeline.method import Slice
 from holdstill.pipeline.progress import Tell, tell_nobody
 from holdstill.raw.stacks import StackPlan
@@ -109,15 +111,27 @@ class Corrector:
         plan: StackPlan,
         spread_on: Callable[[torch.device], Spread],
         tell: Tell = tell_nobody,
+        live: Live | None = None,
     ) -> list[SliceResult]:
         """Solve slices without obstacles as one head. Each is given an equal share of the time."""
 
         def work(device: torch.device) -> list[SliceResult]:
             return method.correct_stack(
-                slices, plan, self._denoiser(device), self.settings, device, spread_on(device), tell
+                slices, plan, self._denoiser(device), self.settings, device, spread_on(device), tell, live
             )
 
         return self._timed(work)
+
+    def estimate_early(
+        self, slices: Sequence[SliceData], plan: StackPlan, spread_on: Callable[[torch.device], Spread]
+    ) -> Early:
+        """The coarse motion of a stack whose last trains are still to come."""
+
+        def whitened(data: SliceData) -> Whitened:
+            return replace(data, lines=data.lines[:0].copy()), virtual_coils(data, self.settings.virtual_coils, _CPU)
+
+        pairs = spread_on(_CPU)(whitened, slices)
+        return self._with_fallback(lambda device: method.estimate_early(pairs, plan, device, spread_on(device)))[0]
 
     def _timed(self, work: Callable[[torch.device], list[SliceResult]]) -> list[SliceResult]:
         started = time.perf_counter()

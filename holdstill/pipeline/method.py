@@ -20,10 +20,11 @@ from holdstill.estimation.course import Course
 from holdstill.estimation.fits import SliceFits, transfer
 from holdstill.estimation.measurements import Measurements, measure
 from holdstill.estimation.restarts import find_start
-from holdstill.estimation.stack import StackFit, estimate_stack
+from holdstill.estimation.stack import StackFit, coarse_motion, estimate_stack
 from holdstill.estimation.through_plane import shown_shots
 from holdstill.model.batches import Spread, in_turn
 from holdstill.model.whitening import VirtualCoils, virtual_coils
+from holdstill.pipeline.early import Early, Live, Whitened, provisional
 from holdstill.pipeline.progress import Tell, Tracker
 from holdstill.quality.record import records
 from holdstill.quality.remaining_error import remaining_errors, residual_fractions
@@ -90,12 +91,18 @@ def correct_stack(
     device: torch.device,
     spread: Spread,
     tell: Tell,
+    live: Live | None = None,
 ) -> list[SliceResult]:
     """The slices of one head, from the lowest up."""
     measurements, tracker = measured(slices, settings, device, spread), Tracker(tell)
-    stack = estimate_stack(
-        measurements, plan.layout, for_estimation(denoiser), spread, estimating := tracker.part(_ESTIMATION_SHARE)
-    )
+    estimating = tracker.part(_ESTIMATION_SHARE)
+    estimating("finding the motion", 0)
+    whitened = [(each.data, each.coils) for each in slices]
+    earlier = live.early.start_for(whitened, measurements) if live and live.early else None
+    coarse = coarse_motion(measurements, plan.layout, spread, earlier)
+    if live:
+        live.announce(provisional(coarse, plan, whole=True))
+    stack = estimate_stack(measurements, coarse, for_estimation(denoiser), estimating)
     estimating(_FINISHING, 1)
     poses = ReferencePoses(stack, shown_shots(stack.model, calm=stack.calm))
     clean = is_clean(stack)
@@ -107,6 +114,12 @@ def correct_stack(
 
     results = [result for batch in spread(finish, poses.batches) for result in batch]
     return _with_motion(results, stack, plan)
+
+
+def estimate_early(slices: Sequence[Whitened], plan: StackPlan, device: torch.device, spread: Spread) -> Early:
+    """From the trains that have arrived."""
+    model = coarse_motion(measure(slices, spread).to(device), plan.layout, spread)
+    return Early(slices, replace(model), provisional(model, plan, whole=False))
 
 
 def _with_motion(results: list[SliceResult], stack: StackFit, plan: StackPlan) -> list[SliceResult]:

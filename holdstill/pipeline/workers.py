@@ -5,13 +5,21 @@ from __future__ import annotations
 import contextlib
 import math
 import os
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import torch
 
+from holdstill.model.batches import Spread
+
 _MOST_BY_DEFAULT = 32
 _MOST_STACKS = 2  # each uses all the slow threads, so more would only take memory
+
+
+class StoppedError(Exception):
+    """Nobody waits for the work any more."""
 
 
 class Workers:
@@ -27,6 +35,22 @@ class Workers:
             ThreadPoolExecutor(n, "holdstill", torch.set_num_threads, (1,))
             for n in (min(max(self.count // 2, 1), _MOST_STACKS), self.count, self.count)
         )
+
+    def spread_on(self, stopping: Callable[[], bool], device: torch.device) -> Spread:
+        """A CPU's cores share the batches. A GPU takes them whole, so one thread keeps it busy.
+
+        It raises `StoppedError` once `stopping` holds.
+        """
+
+        def spread(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+            def unless_stopping(item: Any) -> Any:
+                if stopping():
+                    raise StoppedError
+                return work(item)
+
+            return list((self.slow.map if device.type == "cpu" else map)(unless_stopping, items))
+
+        return spread
 
     def __enter__(self) -> Workers:
         return self

@@ -32,6 +32,16 @@ def make_verdict(results: Sequence[SliceResult], motion: Sequence[TrainPose], in
     return " ".join(filter(None, (advice, _how_far(results, motion))))
 
 
+def provisional_line(motion: Sequence[TrainPose], *, trouble: bool, whole: bool) -> str:
+    """What can be said from the coarse poses of one stack, of all its trains if `whole`."""
+    motion = sorted(motion, key=lambda train: train.time_s or train.shot)
+    last_s = motion[-1].time_s
+    source = "" if whole else ", from the first trains" if last_s is None else f", from the first {last_s:.0f} s"
+    outlook = "Some slices may not be corrected." if trouble else "No trouble is expected."
+    reach_mm = _in_three_dimensions(motion)[0]
+    return f"Provisional{source}: the head moved by up to {reach_mm:.1f} mm. {outlook} The verdict follows."
+
+
 def urgency(verdict: str) -> int:
     """Higher for a verdict that asks more of the technologist."""
     beginnings = ("No need to scan again:", "Check", "Consider", "Scan again")

@@ -1,18 +1,24 @@
 """Work that is done while readouts arrive, scans at once, and scans that are dealt out."""
 
+import copy
+import re
 import socket
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
+from holdstill.estimation import stack as estimation
 from holdstill.export.images import Image, meta_of
 from holdstill.pipeline.corrector import Corrector
+from holdstill.pipeline.following import Following
 from holdstill_gadgets import pacing
 from holdstill_gadgets.wire import Kind
 from tests.gadgets.peers import CLOSE, answer, header, name, node, pixels, readouts, serving, stream, talk, text
-from tests.stacks import FEW, correct, editable
+from tests.scans import Editable, relative_error
+from tests.stacks import FEW, correct, editable, errors, t2
 
 STILL = FEW, (0.0,) * 6
 BARE = text(2, b'<?xml version="1.0"?>\n')
@@ -59,6 +65,47 @@ def test_the_verdict_comes_with_the_first_image_to_read_and_as_text_to_a_direct_
     assert [each.kind for each in direct] == [Kind.IMAGE] * 4 + [Kind.TEXT] + [Kind.IMAGE] * 2
     assert direct[4].text.rstrip(b"\0").decode() == f"INFO     {verdict}"
     assert (len(via_gadgetron), [meta["holdstill_verdict"] for meta in metas(via_gadgetron)]) == (6, [[verdict]] * 3)
+
+
+@pytest.mark.parametrize("renumbered", [False, True])
+def test_the_motion_is_found_while_the_scan_arrives_and_told_as_provisional(monkeypatch, renumbered):
+    stack, found, resumes = t2(4, 3.0, n_shots=6).simulate("nod", seed=1), threading.Event(), []
+    raw = Editable(
+        stack.scan.header.content.decode(),
+        stack.scan.heads.copy(),
+        stack.scan.samples(np.arange(len(stack.scan.heads))),
+    )
+    expected, cut = correct(raw), raw.lines[int(0.8 * len(raw.lines))]
+    early, late = copy.deepcopy(raw), copy.deepcopy(raw)
+    early.keep(np.arange(cut))
+    late.keep(np.arange(cut, len(raw.heads)))
+    notice, estimate, resumed = Following.notice, Following._estimate, estimation.resumed
+    monkeypatch.setattr("holdstill.pipeline.following._PAUSE_S", 0.0)
+    monkeypatch.setattr(Following, "notice", lambda self, *counts: followers.append((self, counts)))
+    monkeypatch.setattr(Following, "_estimate", lambda *arguments: (estimate(*arguments), found.set()))
+    monkeypatch.setattr(estimation, "resumed", lambda *arguments: resumes.append(1) or resumed(*arguments))
+    if renumbered:
+        monkeypatch.setattr("holdstill.pipeline.early._goes_on", lambda *_: False)
+    followers, n_trains = [], np.count_nonzero(np.diff(raw.idx["slice"][:cut]))
+    with serving(provisional_as_text=True) as port, socket.create_connection(("127.0.0.1", port), 120) as connection:
+        connection.sendall(name(b"holdstill") + header(raw) + readouts(early))
+        while len(followers) < n_trains:
+            time.sleep(0.01)
+        notice(followers[-1][0], *followers[-1][1])
+        assert found.wait(120)
+        connection.sendall(readouts(late) + CLOSE)
+        messages = answer(connection)
+    assert [each.kind for each in messages] == [Kind.IMAGE] * 4 + [Kind.TEXT] + [Kind.IMAGE] * 4
+    assert metas(messages, 2)[0]["holdstill_provisional"][0].startswith(
+        "Provisional, from the first 30 s: the head moved"
+    )
+    said = re.fullmatch(
+        r"INFO +Provisional: the head moved by up to (.*) mm\. .*", messages[4].text.rstrip(b"\0").decode()
+    )
+    assert float(said[1]) == pytest.approx(expected.report["motion_mm"], rel=0.2)
+    assert len(resumes) == (not renumbered)
+    live = [relative_error(*pair) for pair in zip(pixels(messages, 1), stack.truths, strict=True)]
+    assert abs(np.mean(20 * np.log10(live / errors(expected, stack)))) < (1e-3 if renumbered else 0.3)
 
 
 def test_scans_at_once_each_get_their_own_images():

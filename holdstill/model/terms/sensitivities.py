@@ -50,17 +50,21 @@ class Sensitivities(Term):
         """With room for this many terms along each axis, and with further coils from the mean."""
         if self.values.shape[2] >= n_terms and self.values.shape[3] >= n_coils:
             return self
-        values = self.values if self.mean is None else self._over_mean()[..., :n_coils]
+        values = self.of_all_coils()[..., :n_coils]
         mean = None if self.mean is None else _with_terms(self.mean, n_terms)
         return replace(self, values=_with_terms(values, n_terms), mean=mean)
 
     def as_mean(self) -> Sensitivities:
         """The prior is about these from now on."""
-        return replace(self, mean=self.values if self.mean is None else self._over_mean())
+        return replace(self, mean=self.of_all_coils())
 
-    def _over_mean(self) -> Tensor:
-        assert self.mean is not None
-        return torch.cat([self.values, self.mean[..., self.values.shape[3] :]], dim=3)
+    def of_all_coils(self) -> Tensor:
+        """`values`, and the mean for the coils that are not fitted."""
+        return (
+            self.values
+            if self.mean is None
+            else torch.cat([self.values, self.mean[..., self.values.shape[3] :]], dim=3)
+        )
 
     def offset(self) -> Tensor:
         return self.values if self.mean is None else self.values - self.mean[..., : self.values.shape[3]]

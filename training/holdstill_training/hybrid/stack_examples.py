@@ -8,7 +8,7 @@ from torch import Tensor
 
 from holdstill.estimation.fits import SliceFits, transfer
 from holdstill.estimation.measurements import measure
-from holdstill.estimation.stack import estimate_stack
+from holdstill.estimation.stack import coarse_motion, estimate_stack
 from holdstill.model.batches import in_turn
 from holdstill.model.maths.fourier import blur, power, to_image, to_kspace
 from holdstill.model.whitening import VirtualCoils, virtual_coils
@@ -39,7 +39,7 @@ def stack_examples(simulated: SimulatedStack) -> list[dict[str, Tensor]]:
     coils = [virtual_coils(data, settings.virtual_coils, device) for data in slices]
     stack_plan, measurements = plan_stack(plan, members), measure(list(zip(slices, coils, strict=True)))
     denoise = for_estimation(by_total_variation(settings.tv_weight))
-    stack = estimate_stack(measurements, stack_plan.layout, denoise, in_turn, tell_nobody)
+    stack = estimate_stack(measurements, coarse_motion(measurements, stack_plan.layout, in_turn), denoise, tell_nobody)
     poses = ReferencePoses(stack, measurements.lines.centre_shots)  # the truth is what the centre shot saw
 
     energies, examples = np.square(simulated.truths).sum((1, 2)), []
