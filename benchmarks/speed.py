@@ -1,6 +1,6 @@
 """Time and peak memory of stacks: beside an earlier commit, by stage, against bare transforms, live, and at scale.
 
-python benchmarks/speed.py [PART ...] [--baseline 500cabc] [--restless RAW.h5] [--calm RAW.h5] [--cache DIR]
+python benchmarks/speed.py [PART ...] [--baseline 389d4d9] [--restless RAW.h5] [--calm RAW.h5] [--stack NAME=RAW.h5]
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from itertools import pairwise, product
 from pathlib import Path
+from typing import Any
 
 import torch
 from stacks import CASES, ROUTINE, Case, prepare
@@ -30,6 +31,7 @@ from holdstill.estimation.measurements import measure
 from holdstill.estimation.schedules import COARSEST_MM
 from holdstill.estimation.start import first_volume
 from holdstill.model.batches import in_turn
+from holdstill.model.maths.fourier import average_rows
 from holdstill.model.terms.sensitivities import FINE_TERMS
 from holdstill.model.whitening import virtual_coils
 from holdstill.pipeline.allocator import keep_freed_memory
@@ -41,8 +43,7 @@ from holdstill.settings import Settings
 from holdstill.simulation.layout import Layout
 
 _ROOT = Path(__file__).resolve().parents[1]
-_HOLDSTILL = [sys.executable, "-c", "from holdstill_cli.main import main; main()"]
-_PARTS = ("whole", "stages", "floor", "live", "scale")
+_PARTS = ("whole", "stages", "floor", "live", "crowd", "sigpy", "scale")
 # A head holds only so many slices, so the longer stacks have thinner ones.
 _SCALE = {
     "20 slices": CASES["restless"],
@@ -60,11 +61,16 @@ def _peak_gb(process: subprocess.Popen[str]) -> float:
     return int(found[1]) * 1024 / 1e9 if found else 0.0
 
 
-def replay(source: Path, scratch: Path, code: Path = _ROOT) -> tuple[float, float, str]:
-    """A whole process of the checkout `code`: its seconds, its peak in GB, and its count of each status."""
+def _program(code: Path) -> tuple[list[str], dict[str, str]]:
+    """The command of the checkout `code`, and its environment."""
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(str(code / each) for each in (".", "gadgets", "cli"))}
     module = re.findall(r'holdstill = "(.*):main"', (code / "pyproject.toml").read_text())[0]
-    program = [sys.executable, "-c", f"from {module} import main; main()"]
+    return [sys.executable, "-c", f"from {module} import main; main()"], environment
+
+
+def replay(source: Path, scratch: Path, code: Path = _ROOT) -> tuple[float, float, str]:
+    """A whole process of the checkout `code`: its seconds, its peak in GB, and its count of each status."""
+    program, environment = _program(code)
     command, peak_gb = [*program, "replay", str(source.resolve()), "-o", "images.h5"], 0.0
     with (scratch / "said.txt").open("w+") as said:
         started = time.perf_counter()
@@ -81,18 +87,22 @@ def replay(source: Path, scratch: Path, code: Path = _ROOT) -> tuple[float, floa
         return seconds, peak_gb, said.readline().strip()
 
 
-def whole(scans: dict[str, Path], baseline: str, scratch: Path, n_rounds: int) -> None:
-    """The two take turns, so that a drift in the machine's speed meets both."""
-    (earlier := scratch / "baseline").mkdir()
+def checked_out(baseline: str, scratch: Path) -> Path:
+    (earlier := scratch / baseline).mkdir()
     archive = subprocess.run(["git", "archive", baseline], cwd=_ROOT, capture_output=True, check=True).stdout
     subprocess.run(["tar", "-x"], cwd=earlier, input=archive, check=True)
     for code, package in product((_ROOT, earlier), ("holdstill", "gadgets", "cli")):  # as an installation would
         compileall.compile_dir(code / package, quiet=1)
+    return earlier
+
+
+def whole(scans: dict[str, Path], earlier: Path, scratch: Path, n_rounds: int) -> None:
+    """The two take turns, so that a drift in the machine's speed meets both."""
     for name, source in scans.items():
         rounds = [[replay(source, scratch, code) for code in (_ROOT, earlier)] for _ in range(n_rounds)]
         ours, theirs = (sorted(each)[n_rounds // 2] for each in zip(*rounds, strict=True))
         print(
-            f"{name}: {ours[0]:.1f} s and {ours[1]:.2f} GB; {baseline} takes {theirs[0]:.1f} s and {theirs[1]:.2f} GB; "
+            f"{name}: {ours[0]:.1f} s and {ours[1]:.2f} GB; {earlier.name} takes {theirs[0]:.1f} s and {theirs[1]:.2f} GB; "
             f"{theirs[0] / ours[0]:.2f} times as fast",
             flush=True,
         )
@@ -108,7 +118,7 @@ def stages(name: str, source: Path) -> None:
 
 
 def floor(source: Path) -> None:
-    """One slice's operator and its adjoint on one core, against only the transforms and products that they hold."""
+    """One slice's operator and its adjoint on one core, against only the transforms and products, as torch does them."""
     torch.set_num_threads(1)
     with open_scan(source) as scan:
         plan = plan_scan(scan, Settings())
@@ -151,9 +161,11 @@ def _least_ms(work: Callable[[], object]) -> float:
 
 
 @contextmanager
-def _server() -> Iterator[tuple[subprocess.Popen[str], str]]:
-    command = [*_HOLDSTILL, "serve", "--port", "0", "--provisional-as-text"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as server:
+def _server(code: Path, scratch: Path) -> Iterator[tuple[subprocess.Popen[str], str]]:
+    program, environment = _program(code)
+    command = [*program, "serve", "--port", "0", *["--provisional-as-text"] * (code == _ROOT)]
+    pipes: dict[str, Any] = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
+    with subprocess.Popen(command, cwd=scratch, env=environment, **pipes) as server:
         assert server.stdout
         try:
             yield server, server.stdout.readline().rpartition(":")[2].strip()
@@ -161,30 +173,59 @@ def _server() -> Iterator[tuple[subprocess.Popen[str], str]]:
             server.terminate()
 
 
-def live(scans: dict[str, Path], scratch: Path) -> None:
-    def send(source: Path, number: int, port: str, *options: str) -> subprocess.Popen[str]:
-        command = [*_HOLDSTILL, "send", str(source), "-o", str(scratch / f"{number}.h5"), "--port", port, *options]
-        return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True)
+def _send(source: Path, output: Path, port: str, *options: str) -> subprocess.Popen[str]:
+    command = [*_program(_ROOT)[0], "send", str(source), "-o", str(output), "--port", port, *options]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True)
 
-    with _server() as (server, port):
-        for name, source in scans.items():
-            said = send(source, 0, port, "--pace").communicate()[0]
-            print(f"{name}, {next(line for line in said.splitlines() if line.startswith('after'))}", flush=True)
-        alone_gb, started = _peak_gb(server), time.perf_counter()
-        clients = [send(scans["restless"], number, port) for number in range(4)]
-        tallies = [client.communicate()[0].splitlines()[1] for client in clients]
-        print(f"four scans at once: {time.perf_counter() - started:.0f} s ({'; '.join(tallies)})")
-        print(f"the server's peak: {alone_gb:.2f} GB with one scan, {_peak_gb(server):.2f} GB with four", flush=True)
+
+def live(scans: dict[str, Path], earlier: Path, scratch: Path) -> None:
+    """At the scanner's pace."""
+    for (name, source), code in product(scans.items(), (_ROOT, earlier)):
+        with _server(code, scratch) as (_, port):
+            said = _send(source, scratch / "live.h5", port, "--pace").communicate()[0]
+        delays = next(line for line in said.splitlines() if line.startswith("after"))
+        print(f"{name}{f' with {code.name}' * (code != _ROOT)}, {delays}", flush=True)
+
+
+def crowd(source: Path, scratch: Path) -> None:
+    """Four scans, sent to one server at once."""
+    with _server(_ROOT, scratch) as (server, port):
+        started, clients = time.perf_counter(), [_send(source, scratch / f"{number}.h5", port) for number in range(4)]
+        tallies = "; ".join(client.communicate()[0].splitlines()[1] for client in clients)
+        print(
+            f"four scans at once: {time.perf_counter() - started:.0f} s, {_peak_gb(server):.2f} GB ({tallies})",
+            flush=True,
+        )
+
+
+def sigpy_sense(source: Path) -> None:
+    """ESPIRiT and SENSE with SigPy's defaults, which correct nothing, on the 12 virtual coils of the middle slice."""
+    from sigpy.mri.app import EspiritCalib, SenseRecon
+
+    with open_scan(source) as scan:
+        plan = plan_scan(scan, Settings())
+        data = assemble(plan, plan.images[len(plan.images) // 2])[0]
+    coils = virtual_coils(data, 12, torch.device("cpu"))
+    kspace = average_rows(coils.lines, coils.rows, data.grid.matrix[0])[0].numpy()
+    for _ in range(2):  # the first compiles
+        started = time.perf_counter()
+        sensitivities = EspiritCalib(kspace, show_pbar=False).run()
+        calibrated = time.perf_counter()
+        SenseRecon(kspace, sensitivities, lamda=0.01, show_pbar=False).run()
+    print(
+        f"SigPy, for each slice: ESPIRiT {calibrated - started:.1f} s, SENSE {time.perf_counter() - calibrated:.1f} s"
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(_PARTS)}; by default all")
-    parser.add_argument("--baseline", default="500cabc", help="the commit to compare with")
+    parser.add_argument("--baseline", default="389d4d9", help="the commit to compare with")
     parser.add_argument("--rounds", type=int, default=3, help="of whole processes; the median counts")
     parser.add_argument("--cache", type=Path, help="keeps simulated scans")
     for name in ("restless", "calm"):
         parser.add_argument(f"--{name}", type=Path, help="a raw file; by default one from the project's simulator")
+    parser.add_argument("--stack", action="append", default=[], metavar="NAME=RAW.h5", help="a further one to time")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(_PARTS):
         parser.error(f"unknown part {unknown.pop()}")
@@ -196,14 +237,20 @@ def main() -> None:
             return prepare(case, 0, None, None, options.cache or scratch) / "scan.h5"
 
         scans = {name: getattr(options, name) or simulated(CASES[name]) for name in ("restless", "calm")}
+        scans |= {name: Path(path) for name, _, path in (each.partition("=") for each in options.stack)}
+        earlier = checked_out(options.baseline, scratch) if {"whole", "live"} & set(parts) else scratch
         if "whole" in parts:
-            whole(scans, options.baseline, scratch, options.rounds)
+            whole(scans, earlier, scratch, options.rounds)
         for name, source in scans.items() if "stages" in parts else ():
             stages(name, source)
         if "floor" in parts:
             floor(scans["restless"])
         if "live" in parts:
-            live(scans, scratch)
+            live({name: scans[name] for name in ("restless", "calm")}, earlier, scratch)
+        if "crowd" in parts:
+            crowd(scans["restless"], scratch)
+        if "sigpy" in parts:
+            sigpy_sense(scans["restless"])
         for name, case in _SCALE.items() if "scale" in parts else ():
             print("{}: {:.0f} s, {:.2f} GB; {}".format(name, *replay(simulated(case), scratch)), flush=True)
 

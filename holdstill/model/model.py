@@ -106,6 +106,8 @@ class Model(Batched):
 
     def trusting(self, trust: Tensor, local_trust: Tensor | None) -> Model:
         """With another trust, which leaves all that has been worked out as it is."""
+        if local_trust is not None and local_trust.is_cpu and local_trust.min() == 1:  # a GPU would have to wait
+            local_trust = None
         other = self.changed(replace(self.poses, trust=trust), trust=trust, local_trust=local_trust)
         if "_batches" in vars(self):
             vars(other)["_batches"] = [
@@ -203,7 +205,8 @@ class Model(Batched):
             return self.squares
 
         def squares(batch: Model) -> Tensor:
-            assert batch.local_trust is not None
+            if batch.local_trust is None:
+                return power(batch.residual).mean(2, keepdim=True)
             deviations, weights = FITTED.variances(batch.lines).sqrt(), along_readout(batch.lines, batch.local_trust)
             kept = weighted_locally(batch.residual, 1 / deviations, weights.sqrt(), deviations)
             return power(kept).mean(2, keepdim=True)

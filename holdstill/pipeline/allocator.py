@@ -15,7 +15,7 @@ def keep_freed_memory() -> None:
     """
     if platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_TRIM_THRESHOLD, 512 << 20)
+        mallopt(_TRIM_THRESHOLD, 2047 << 20)
         mallopt(_TOP_PAD, 64 << 20)
         mallopt(_MMAP_MAX, 0)
         mallopt(_ARENA_MAX, 1)  # a thread's own arena is unmapped whenever it is empty, whatever the thresholds

@@ -123,7 +123,11 @@ class Corrector:
         return self._timed(work)
 
     def estimate_early(
-        self, slices: Sequence[SliceData], plan: StackPlan, spread_on: Callable[[torch.device], Spread]
+        self,
+        slices: Sequence[SliceData],
+        plan: StackPlan,
+        spread_on: Callable[[torch.device], Spread],
+        last: Early | None,
     ) -> Early:
         """The coarse motion of a stack whose last trains are still to come."""
 
@@ -131,7 +135,9 @@ class Corrector:
             return replace(data, lines=data.lines[:0].copy()), virtual_coils(data, self.settings.virtual_coils, _CPU)
 
         pairs = spread_on(_CPU)(whitened, slices)
-        return self._with_fallback(lambda device: method.estimate_early(pairs, plan, device, spread_on(device)))[0]
+        return self._with_fallback(lambda device: method.estimate_early(pairs, plan, device, spread_on(device), last))[
+            0
+        ]
 
     def _timed(self, work: Callable[[torch.device], list[SliceResult]]) -> list[SliceResult]:
         started = time.perf_counter()

@@ -76,7 +76,7 @@ class Following:
             faults = (damage or estimation_obstacle(data.shots, len(data.lines), data.grid) for data, damage in slices)
             if len(slices) == len(members) > 1 and not any(faults):
                 stack = plan_stack(plan, members)
-                early = corrector.estimate_early([data for data, _ in slices], stack, spread_on)
+                early = corrector.estimate_early([data for data, _ in slices], stack, spread_on, self.of(stack.keys))
                 self._found[plan.images[newest.members[0]].key] = stack.keys, early
                 _log.info("%s", early.line)
         except (InputError, StoppedError):

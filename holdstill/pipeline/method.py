@@ -116,9 +116,12 @@ def correct_stack(
     return _with_motion(results, stack, plan)
 
 
-def estimate_early(slices: Sequence[Whitened], plan: StackPlan, device: torch.device, spread: Spread) -> Early:
-    """From the trains that have arrived."""
-    model = coarse_motion(measure(slices, spread).to(device), plan.layout, spread)
+def estimate_early(
+    slices: Sequence[Whitened], plan: StackPlan, device: torch.device, spread: Spread, last: Early | None
+) -> Early:
+    """From the trains that have arrived, and from the `last` such estimate."""
+    measurements = measure(slices, spread).to(device)
+    model = coarse_motion(measurements, plan.layout, spread, last.start_for(slices, measurements) if last else None)
     return Early(slices, replace(model), provisional(model, plan, whole=False))
 
 

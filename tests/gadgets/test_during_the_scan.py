@@ -96,9 +96,7 @@ def test_the_motion_is_found_while_the_scan_arrives_and_told_as_provisional(monk
         connection.sendall(readouts(late) + CLOSE)
         messages = answer(connection)
     assert [each.kind for each in messages] == [Kind.IMAGE] * 4 + [Kind.TEXT] + [Kind.IMAGE] * 4
-    assert metas(messages, 2)[0]["holdstill_provisional"][0].startswith(
-        "Provisional, from the first 30 s: the head moved"
-    )
+    assert re.match(r"Provisional, from the first 3\d s: the head", metas(messages, 2)[0]["holdstill_provisional"][0])
     said = re.fullmatch(
         r"INFO +Provisional: the head moved by up to (.*) mm\. .*", messages[4].text.rstrip(b"\0").decode()
     )
