@@ -102,8 +102,8 @@ def whole(scans: dict[str, Path], earlier: Path, scratch: Path, n_rounds: int) -
         rounds = [[replay(source, scratch, code) for code in (_ROOT, earlier)] for _ in range(n_rounds)]
         ours, theirs = (sorted(each)[n_rounds // 2] for each in zip(*rounds, strict=True))
         print(
-            f"{name}: {ours[0]:.1f} s and {ours[1]:.2f} GB; {earlier.name} takes {theirs[0]:.1f} s and {theirs[1]:.2f} GB; "
-            f"{theirs[0] / ours[0]:.2f} times as fast",
+            f"{name}: {ours[0]:.1f} s and {ours[1]:.2f} GB; {earlier.name} takes {theirs[0]:.1f} s and "
+            f"{theirs[1]:.2f} GB; {theirs[0] / ours[0]:.2f} times as fast",
             flush=True,
         )
 
@@ -118,7 +118,7 @@ def stages(name: str, source: Path) -> None:
 
 
 def floor(source: Path) -> None:
-    """One slice's operator and its adjoint on one core, against only the transforms and products, as torch does them."""
+    """One slice's operator and its adjoint on one core, against only their transforms and products in torch."""
     torch.set_num_threads(1)
     with open_scan(source) as scan:
         plan = plan_scan(scan, Settings())

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import cast
 
 import torch
@@ -15,7 +14,7 @@ from torch import Tensor
 
 from holdstill.estimation.jacobian import Jacobian
 from holdstill.model.batches import in_turn
-from holdstill.model.error import ErrorModel, along_readout, weighted_locally
+from holdstill.model.error import ErrorModel, LocalWeights
 from holdstill.model.maths.fourier import power
 from holdstill.model.maths.solvers import conjugate_gradients
 from holdstill.model.model import Model
@@ -24,20 +23,12 @@ from holdstill.model.term import Weights
 
 @dataclass(frozen=True, eq=False)
 class _Batch:
-    """`weigh` applies the inverse variances to lines, and may overwrite them. `jacobian` is None for want of room."""
+    """`jacobian` is None for want of room."""
 
     model: Model
-    weigh: Callable[[Tensor], Tensor]
+    weigh: LocalWeights
     curvatures: list[tuple[Tensor, ...]]
     jacobian: Jacobian | None
-
-
-def _weighing(batch: Model, by_sample: Tensor) -> Callable[[Tensor], Tensor]:
-    """The factors are complex, as mixed types multiply slowly."""
-    if batch.local_trust is None:
-        return partial(Tensor.mul_, other=by_sample + 0j)
-    roots, local = by_sample.sqrt() + 0j, along_readout(batch.lines, batch.local_trust) + 0j
-    return partial(weighted_locally, before=roots, weights=local, after=roots)
 
 
 class NormalEquations:
@@ -71,9 +62,12 @@ class NormalEquations:
             curvatures = [each.curvature(weights) for each in jacobian.derivatives]
             if all(term.has_detail for term in self._terms):  # these need nothing that the curvature has worked out
                 return _Batch(
-                    batch, _weighing(batch, by_sample), curvatures, Jacobian(batch, free) if batch.keeps else None
+                    batch,
+                    LocalWeights(lines, by_sample, batch.local_trust),
+                    curvatures,
+                    Jacobian(batch, free) if batch.keeps else None,
                 )
-            return _Batch(batch, _weighing(batch, by_sample), curvatures, jacobian)
+            return _Batch(batch, LocalWeights(lines, by_sample, batch.local_trust), curvatures, jacobian)
 
         self._batches: list[_Batch] = model.spread(linearise, model.batches)
         by_term = zip(*(batch.curvatures for batch in self._batches), strict=True)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -38,7 +39,9 @@ class Jacobian:
 
         profiles = None
         if cuts := given[Slot.CUT] + [signal.tissue * each for each in given[Slot.IMAGE_MULTIPLIER]]:
-            excited = signal.excited(sum(cuts[1:], cuts[0]).to(torch.complex64))
+            excited = reduce(partial(_in_place, torch.add), cuts).to(torch.complex64)
+            if signal.image_multiplier is not None:
+                excited = _in_place(torch.mul, excited, signal.image_multiplier)
             profiles = operator.mixed(operator.patches(excited), operator.taps)
         for taps in given[Slot.TAPS]:
             profiles = operator.mixed(signal.patches, taps, profiles)
@@ -72,3 +75,8 @@ class Jacobian:
             return overlaps.pop(0) if each.slot is Slot.COLUMNS else back[each.slot]
 
         return [each.adjoint(part(each)) for each in self.derivatives]
+
+
+def _in_place(operation: Callable[..., Tensor], change: Tensor, other: Tensor) -> Tensor:
+    """`change` is the Jacobian's own, and is overwritten if it is large enough."""
+    return operation(change, other, out=change if change.shape == other.shape else None)

@@ -21,7 +21,7 @@ from holdstill.model.terms.spin_history import SpinHistory
 
 _EXPLAINED = 2.0  # a mean misfit below which settled poses end a level, though the residual may still fall
 _FALLING = 0.85  # a step that takes the misfit below this share of what it was is followed by another
-_NEARLY_FULL_TRUST = 0.5  # with no less in a slice, local trust is not worth its two transforms
+_NEARLY_FULL_TRUST = 0.5  # with no less in a train, local trust is not worth its two transforms
 _STALLED, _HOPELESS = 0.98, 4.0  # a misfit that stays above both this share and this value needs a restart, not steps
 
 
@@ -98,7 +98,7 @@ def on_level(model: Model, lines: Lines, n_terms: int = FINE_TERMS) -> Model:
 def with_fresh_trust(model: Model, errors: ErrorModel = FITTED) -> Model:
     """Parts of a train that fit worse than the rest count for less, and then trains that fit worse than the others."""
     local = torch.cat(model.spread(lambda batch: errors.local_trust(batch.lines, batch.residual), model.batches))
-    matters = local.amin((1, 2), keepdim=True) < _NEARLY_FULL_TRUST
+    matters = local.amin(2, keepdim=True) < _NEARLY_FULL_TRUST
     model = model.trusting(model.trust, torch.where(matters, local, 1))
     return model.trusting(errors.trust(model.lines, model.trusted_squares()), model.local_trust)
 

@@ -81,15 +81,26 @@ class ErrorModel:
         return (_STANDS_OUT * usual / misfits).clamp(max=1)
 
 
-def along_readout(lines: Lines, local_trust: Tensor) -> Tensor:
-    """(slice, line, 1, read position), with the centre at index 0."""
-    n_columns = lines.grid.matrix[1]
-    return picked(resampled(local_trust, n_columns, 0.6 / min(n_columns, _N_CELLS)), lines.shots)[:, :, None]
+class LocalWeights:
+    """A batch's weights of the samples, with its local trust to some `exponent` between their two square roots."""
 
+    def __init__(self, lines: Lines, by_sample: Tensor, local_trust: Tensor | None, exponent: float = 1.0) -> None:
+        self._by_sample, self._doubted = by_sample + 0j, None  # mixed types multiply slowly
+        if local_trust is not None:
+            n_columns, by_line = lines.grid.matrix[1], picked(local_trust, lines.shots).flatten(0, 1)
+            if len(which := torch.nonzero(by_line.amin(1) < 1)[:, 0]):
+                local = resampled(by_line[which], n_columns, 0.6 / min(n_columns, _N_CELLS))[:, None] ** exponent
+                self._doubted = which, by_sample.flatten(0, 1)[which].sqrt() + 0j, local + 0j
 
-def weighted_locally(data: Tensor, before: Tensor, weights: Tensor, after: Tensor) -> Tensor:
-    """The lines times `before`, then times `weights` at each read position, then times `after`."""
-    return fft(ifft(data * before, (-1,)).mul_(weights), (-1,)).mul_(after)
+    def __call__(self, data: Tensor) -> Tensor:
+        """In place."""
+        if self._doubted is None:
+            return data.mul_(self._by_sample)
+        (which, roots, local), flat = self._doubted, data.view(-1, *data.shape[2:])
+        own = fft(ifft(flat.index_select(0, which).mul_(roots), (-1,)).mul_(local), (-1,)).mul_(roots)
+        data.mul_(self._by_sample)
+        flat.index_copy_(0, which, own)
+        return data
 
 
 # What a rigid model with smooth sensitivities leaves of a good scan, once it has been fitted.

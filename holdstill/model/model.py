@@ -14,7 +14,7 @@ from torch import Tensor
 from holdstill.model.batches import Batched, Slices, Spread, batch_ranges, in_turn, picked, spare_bytes
 from holdstill.model.compiled_operator import fastest_operator
 from holdstill.model.equation import Signal
-from holdstill.model.error import FITTED, along_readout, weighted_locally
+from holdstill.model.error import FITTED, LocalWeights
 from holdstill.model.lines import Lines
 from holdstill.model.maths.fourier import power
 from holdstill.model.operator import Operator
@@ -205,11 +205,9 @@ class Model(Batched):
             return self.squares
 
         def squares(batch: Model) -> Tensor:
-            if batch.local_trust is None:
-                return power(batch.residual).mean(2, keepdim=True)
-            deviations, weights = FITTED.variances(batch.lines).sqrt(), along_readout(batch.lines, batch.local_trust)
-            kept = weighted_locally(batch.residual, 1 / deviations, weights.sqrt(), deviations)
-            return power(kept).mean(2, keepdim=True)
+            weights = FITTED.weights(batch.lines)
+            weighted = LocalWeights(batch.lines, weights, batch.local_trust, 0.5)(batch.residual)
+            return power(weighted).mean(2, keepdim=True) * FITTED.variances(batch.lines).square()
 
         return torch.cat(self.spread(squares, self.batches))
 

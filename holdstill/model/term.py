@@ -64,7 +64,8 @@ class Derivative(NamedTuple):
     Attributes
     ----------
     forward, adjoint
-        From a change of the batch's parameters to the slot, and back. The adjoint is over the real numbers.
+        From a change of the batch's parameters to a new tensor in the slot, and back.
+        The adjoint is over the real numbers.
     curvature
         A cheap stand-in for the data's normal matrix, as tensors (slice, ...). `Term.block` gets those of all slices.
     columns

@@ -61,13 +61,13 @@ class Fluid(Term):
         return replace(self, values=values, outlines=outlines, deviations=variances.sqrt())
 
     def image_addend(self, lines: Lines) -> Tensor:
-        return self._images(self.values, on_pixels(self.shares, lines.grid.matrix))
+        return self._images(self.values, on_pixels(self.shares, lines.grid.matrix) + 0j)
 
     def _images(self, values: Tensor, shares: Tensor) -> Tensor:
-        return shares * (ifft(values * self.deviations).real * self.outlines)[:, None]
+        return shares * (ifft(values * self.deviations).real * self.outlines + 0j)[:, None]
 
     def derivative(self, signal: Signal) -> Derivative:
-        lines, shares = signal.lines, on_pixels(self.shares, signal.lines.grid.matrix)
+        lines, shares = signal.lines, on_pixels(self.shares, signal.lines.grid.matrix) + 0j
 
         def curvature(weights: Weights) -> tuple[Tensor]:
             by_sample = weights.by_sample * lines.by_line(mean_squares(self.shares, self.outlines))
@@ -76,7 +76,7 @@ class Fluid(Term):
         return Derivative(
             Slot.CUT,
             lambda change: self._images(change, shares),
-            lambda images: fft((images.real * shares).sum(1) * self.outlines) * self.deviations,
+            lambda images: fft((images * shares).sum(1).real * self.outlines) * self.deviations,
             curvature,
         )
 

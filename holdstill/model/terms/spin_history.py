@@ -18,10 +18,9 @@ from torch import Tensor
 from holdstill.data import StackLayout
 from holdstill.model.equation import Signal
 from holdstill.model.lines import Lines
-from holdstill.model.maths.fourier import power
 from holdstill.model.maths.recovery import Spins, magnetisations
 from holdstill.model.maths.rigid import decompose
-from holdstill.model.term import Block, Derivative, Slot, Term, Weights, alike_in_all_slices
+from holdstill.model.term import Block, Derivative, Slot, Term, alike_in_all_slices
 from holdstill.model.terms.poses import Poses
 
 _TISSUE_T1_S, _FLUID_T1_S = 1.0, 4.0
@@ -30,6 +29,7 @@ _KINDS = [Spins(t1_s, *widths) for t1_s in (_TISSUE_T1_S, _FLUID_T1_S) for width
 _USUAL = (0.5, 0.5, 0.0, 0.0)  # the mixture of those kinds before the data
 _SPREAD, _AMONG_SLICES = 0.03, 0.01  # of a share in the mixture: for the stack, and for a slice about that
 _UNABSORBED = 0.3  # the share of the curvature that is left once the head has adapted
+_TINY = 1e-8  # an inversion can leave h at zero
 _N_POINTS = 11  # along each side of the field of view
 _LEAST_STEADY = 0.3  # of the full magnetisation: an inversion may leave the tissue none
 
@@ -90,28 +90,20 @@ class SpinHistory(Term):
         return self.values - self.values.new_tensor(_USUAL)
 
     def image_multiplier(self, lines: Lines, anchors: Tensor) -> Tensor:
-        return on_pixels(self._at_points(), lines.grid.matrix) + 0j
-
-    def _at_points(self) -> Tensor:
-        return 1 + torch.einsum("snkpr,sk->snpr", self.shares, self.values)
+        return on_pixels(1 + (self.values[:, None, :, None, None] * self.shares).sum(2), lines.grid.matrix) + 0j
 
     def derivative(self, signal: Signal) -> Derivative:
-        lines, matrix = signal.lines, signal.lines.grid.matrix
-        inverse = 1 / on_pixels(self._at_points(), matrix).clamp(min=0.1)
-
-        def curvature(weights: Weights) -> tuple[Tensor]:
-            in_head = at_points(power(signal.cuts).mean(1, keepdim=True))
-            energies = lines.by_shot(power(signal.prediction) * weights.by_sample)[..., None, None]
-            weighted = (
-                self.shares * (energies * in_head / in_head.sum((2, 3), keepdim=True).clamp(min=1e-20))[:, :, None]
-            )
-            return (torch.einsum("snkpr,snlpr->skl", weighted, self.shares),)
-
+        # With so few parameters, columns cost less than the slot of the image multiplier.
+        own = self.image_multiplier(signal.lines, signal.anchors).real
+        others = signal.excited(signal.tissue) * (own / (own.square() + _TINY))
+        changes = (on_pixels(each, signal.lines.grid.matrix) + 0j for each in self.shares.unbind(2))
+        columns = torch.stack([signal.operator(change.mul_(others)) for change in changes], dim=2)
         return Derivative(
-            Slot.IMAGE_MULTIPLIER,
-            lambda change: on_pixels(torch.einsum("snkpr,sk->snpr", self.shares, change), matrix).mul_(inverse),
-            lambda images: torch.einsum("snkpr,snpr->sk", self.shares, at_points(images.real * inverse)),
-            curvature,
+            Slot.COLUMNS,
+            lambda change: change[:, None].expand(-1, columns.shape[1], -1),
+            lambda overlaps: overlaps.sum(1),
+            lambda weights: (weights.products(columns).sum(1),),
+            columns,
         )
 
     def block(self, lines: Lines, curvature: Sequence[Tensor]) -> Block:
