@@ -113,7 +113,8 @@ def _converged(model: Model, level: Level, changes: dict[str, torch.Tensor]) -> 
         model = with_fresh_trust(model, level.errors) if level.robust else model
         free = [name for name in model.terms if name not in level.held]
         before, misfit = model, _mean_misfit(model)
-        equations = NormalEquations(model, level.errors, free, changes)
+        # A slice's image gets another envelope with each step, so its last change would mislead.
+        equations = NormalEquations(model, level.errors, free, changes if model.head.joins_slices else None)
         model, changes = equations.step(level.iterations(model), level.least_gain), equations.changes
         del equations  # it holds most of the memory
         settled = _moved(before, model) < level.tolerance

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from holdstill.estimation.measurements import MIDDLE_MM
-from holdstill.model.error import COARSE_TOLERANCE, FINE_TOLERANCE, ErrorModel, quiet_noise
+from holdstill.model.error import COARSE_TOLERANCE, FINE_TOLERANCE, FITTED, ErrorModel, quiet_noise
 from holdstill.model.lines import Lines
 from holdstill.model.maths.fourier import power
 from holdstill.model.model import Model
@@ -25,14 +25,21 @@ def shot_misfits(lines: Lines, squares: Tensor, tolerance: ErrorModel) -> Tensor
     return tolerance.misfits(replace(lines, doubt=torch.zeros_like(lines.doubt)), squares, quiet_noise(lines, squares))
 
 
-def stack_misfits(model: Model) -> Tensor:
-    """The larger of a shot's coarse and fine misfits, where it has the local trust.
+def stack_misfits(model: Model, reject_misfit: float) -> Tensor:
+    """The larger of a shot's coarse and fine misfits. It is forgiven a slight excess that the local trust leaves out.
 
-    A pulsing vessel or a turning eye spoils a few columns in a still scan too. Without the shot all would be noisier.
+    A pulsing vessel or a turning eye leaves that in a still scan too. Without the shot the whole slice is noisier.
     """
-    lines, squares = model.lines, model.trusted_squares()
-    coarse = lines.where(lines.radii_per_mm() < 0.5 / MIDDLE_MM)
-    return shot_misfits(coarse, squares, COARSE_TOLERANCE).maximum(shot_misfits(lines, squares, FINE_TOLERANCE))
+    lines, coarse = model.lines, model.lines.where(model.lines.radii_per_mm() < 0.5 / MIDDLE_MM)
+
+    def larger(squares: Tensor) -> Tensor:
+        return shot_misfits(coarse, squares, COARSE_TOLERANCE).maximum(shot_misfits(lines, squares, FINE_TOLERANCE))
+
+    misfits = larger(model.squares)
+    if misfits.max() <= reject_misfit:
+        return misfits
+    trusted = larger(model.trusting(model.trust, FITTED.local_trust(lines, model.residual)).trusted_squares())
+    return torch.where((misfits > reject_misfit) & (misfits < 2 * reject_misfit), trusted, misfits)
 
 
 def unexplained_energies(model: Model) -> Tensor:

@@ -57,7 +57,7 @@ class ReferencePoses:
 
         # A coarse volume lacks the fine detail that the misfits need.
         fitted = least_squares(start) if stack.calm else start
-        misfits = stack_misfits(fitted)
+        misfits = stack_misfits(fitted, reject_misfit)
         outliers = placed & (misfits > reject_misfit)
         # Without its centre shot a slice is rejected, and needs an image of all its shots to say why.
         outliers &= ~picked(outliers, measurements.lines.centre_shots)[:, None] & (placed & ~outliers).any(

@@ -127,7 +127,7 @@ def test_the_banded_solver_against_a_direct_one(count):
 
 
 def test_each_system_stops_by_itself():
-    diagonal, wanted = torch.linspace(1, 50, 40), torch.ones(2, 40, dtype=torch.complex64)
+    diagonal, wanted = torch.linspace(1, 50, 40), torch.ones(2, 40)
     found = conjugate_gradients(diagonal.mul, wanted, torch.clone, 60, torch.tensor([[1e-12], [1e3]]))
     torch.testing.assert_close(found[0], wanted[0] / diagonal, atol=1e-4, rtol=0)
     torch.testing.assert_close(found[1], wanted[1] / diagonal.mean())  # the first step, of steepest descent

@@ -128,9 +128,10 @@ def test_steps_explain_data_that_differ_in_this_term_alone(model, name):
     term = model.terms[name]
     model = model.changed(term.moved(0 * term.offset())) if name == "head" else model
     term, lines = model.terms[name], model.lines
-    data = model.changed(term.moved(0.05 * torch.randn_like(term.offset()))).prediction
+    change = 0.05 * torch.randn_like(term.offset())
+    data = model.changed(term.moved(10 * change[:1] if name == Drift.name else change)).prediction  # one for the stack
     # Far above the noise, the prior has little say.
-    model = model.changed(lines=replace(lines, data=data, doubt=lines.doubt - 0.99999))
+    model = model.changed(lines=replace(lines, data=data, doubt=lines.doubt - 0.9999))
     with torch.device("meta"):
         after = NormalEquations(NormalEquations(model, EXACT, [name]).step(30), EXACT, [name]).step(30)
     assert after.residual.norm() < 0.5 * model.residual.norm()

@@ -44,7 +44,7 @@ def endless(monkeypatch):
     """A search that goes on until it is told to stop; gives the events of its beginning and its end."""
     began, ended = threading.Event(), threading.Event()
 
-    def search(measurements, layout, denoise, spread, tell):
+    def search(measurements, layout, spread, earlier):
         began.set()
         try:
             for _ in range(6000):
@@ -53,7 +53,7 @@ def endless(monkeypatch):
             ended.set()
         raise AssertionError("nothing stopped the search")
 
-    monkeypatch.setattr(method, "estimate_stack", search)
+    monkeypatch.setattr(method, "coarse_motion", search)
     return began, ended
 
 

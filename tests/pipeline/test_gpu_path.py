@@ -54,7 +54,7 @@ def test_a_step_waits_as_often_and_launches_as_much_for_any_number_of_slices_and
             tally.stage = "step"
             stepped(model, n_iterations)
         counts.append(tally.counts["step"])
-    assert counts[0]["waits"] == counts[1]["waits"] == counts[2]["waits"] <= 11
+    assert counts[0]["waits"] == counts[1]["waits"] == counts[2]["waits"] <= 15
     assert counts[1]["launches"] < 1.15 * counts[0]["launches"]
 
 

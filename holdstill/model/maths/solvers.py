@@ -35,7 +35,8 @@ def conjugate_gradients(
 
     def ease(residual: Tensor) -> Tensor:
         eased = precondition(residual)
-        return eased if hint is None else eased.addcmul_(hint, inner(curved_hint, eased), value=-1)
+        # The first product would be zero but for rounding, which would otherwise grow.
+        return eased if hint is None else eased.addcmul_(hint, inner(hint, residual) - inner(curved_hint, eased))
 
     direction = ease(residual)
     progress, going = inner(residual, direction), torch.ones_like(right_hand_side[:, :1])
