@@ -17,6 +17,7 @@ from holdstill.model.model import Model
 SUSPECT_MISFIT = 1.1  # worth a restart, though it may yet pass
 STILL = 0.12  # mm and deg: too little to show in an image
 _ALIKE = 1.5  # a ratio of misfits within which the model fails all shots in the same way
+_FORGIVEN = 4.0  # times `reject_misfit`; beyond it the columns are better filled in from the other shots
 _BRIGHT_CENTRE_PER_MM = 0.015  # inside it a few huge samples would decide any sum
 
 
@@ -39,7 +40,7 @@ def stack_misfits(model: Model, reject_misfit: float) -> Tensor:
     if misfits.max() <= reject_misfit:
         return misfits
     trusted = larger(model.trusting(model.trust, FITTED.local_trust(lines, model.residual)).trusted_squares())
-    return torch.where((misfits > reject_misfit) & (misfits < 2 * reject_misfit), trusted, misfits)
+    return torch.where((misfits > reject_misfit) & (misfits < _FORGIVEN * reject_misfit), trusted, misfits)
 
 
 def unexplained_energies(model: Model) -> Tensor:

@@ -41,6 +41,7 @@ def test_the_network_is_given_what_it_was_given(monkeypatch):
         return forward(network, *inputs)
 
     monkeypatch.setattr(HybridNetwork, "forward", noting)
+    monkeypatch.setattr("holdstill.estimation.measurements._BRIGHT_EDGE", float("inf"))  # keeps the stored matrix
     settings = holdstill.Settings(weights=STORED / "hybrid-run/weights.safetensors", workers=1)
     assert [each.status for each in holdstill.correct_file(STORED / "nodding.h5", settings).slices] == ["corrected"] * 3
     for name, parts in zip(NAMES, zip(*calls, strict=True), strict=True):

@@ -38,9 +38,16 @@ def reconstruct(data: SliceData, poses: Tensor, maps: Tensor) -> Tensor:
     unit_maps, gain = (maps / root_sum_of_squares(maps).clamp(min=1e-12))[None], math.sqrt(math.prod(size))
 
     def back(values: Tensor) -> Tensor:
-        return adjoint(values, trajectory, smaps=unit_maps).reshape(1, -1) / gain
+        return torch.view_as_real(adjoint(values, trajectory, smaps=unit_maps)).reshape(1, -1) / gain
 
     def normal(image: Tensor) -> Tensor:
-        return back(forward(image.view(1, 1, *size), trajectory, smaps=unit_maps) / gain) + 0.01 * image
+        return (
+            back(forward(torch.view_as_complex(image.view(1, 1, *size, 2)), trajectory, smaps=unit_maps) / gain)
+            + 0.01 * image
+        )
 
-    return conjugate_gradients(normal, back(samples.flatten(1)[None]), torch.clone, _N_ITERATIONS).view(size).abs()
+    return (
+        conjugate_gradients(normal, back(samples.flatten(1)[None]), torch.clone, _N_ITERATIONS)
+        .view(*size, 2)
+        .norm(dim=2)
+    )
