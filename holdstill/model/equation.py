@@ -1,7 +1,7 @@
 """The signal equation, for one batch of slices at one value of all the unknowns. For line l of slice s:
 
     excited[a] = h[a] * ( cut( head, pose[a] ) + b[a] )
-    y[l]       = g[l] * row_l( F( c[s] * warp( excited[a], pose[a], curve[l] ) ) ) + error[l]
+    y[l]       = g[l] * row_l( F( c[s] * warp( excited[a], pose[a], drift[l] + curve[l] ) ) ) + error[l]
 
 where a is the line's anchor. The terms in `terms/` own the unknowns, and `operator.py` does the second line.
 """

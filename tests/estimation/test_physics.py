@@ -9,6 +9,7 @@ from benchmarks.stacks import motion_errors_mm
 from holdstill import Settings
 from holdstill.api import correct_plan
 from holdstill.data import Grid, SliceData
+from holdstill.export.page_motion import describe_motion
 from holdstill.export.raw_file import save_scan
 from holdstill.model.terms.curve import Curve
 from holdstill.raw.plan import plan_scan
@@ -135,3 +136,16 @@ def test_the_pose_at_every_echo_is_reported(tmp_path, run):
     true_rad = -np.radians([each["rotation_deg"][2] for each in stack.echo_motion])
     # From echo to echo, a pose for each train would tell nothing.
     assert np.corrcoef(np.diff(table["rot_z"]), np.diff(true_rad))[0, 1] > 0.7
+
+
+def test_the_page_draws_a_tremor_through_every_echo():
+    stack = t2(3, 3.0).simulate(rotating(1.2 * np.sin(2 * np.pi * 5.2 * TIMES_S), TIMES_S), seed=1)
+    result = corrected(stack)
+    (chart,), _ = describe_motion(plan_scan(stack.scan, SETTINGS), result)
+    echoes = sorted(
+        (echo.time_s, echo.rotation_deg[2]) for each in result.slices for echo in each.echo_motion if echo.reliable
+    )
+    assert len(echoes) > 5 * len(chart["places"])
+    np.testing.assert_allclose(
+        np.transpose([chart["echoPlaces"], chart["curves"][5]["echoValues"]]), echoes, atol=0.006
+    )

@@ -116,7 +116,7 @@ def test_a_move_in_the_plane_composes_with_a_pose():
     np.testing.assert_allclose(moved[:3], outer.apply(pose[:3].numpy()) + np.array([7, -8, 0]), atol=1e-5)
 
 
-@pytest.mark.parametrize("count", [1, 2, 5, 16])
+@pytest.mark.parametrize("count", [1, 2, 5, 16, 25, 48, 101])
 def test_the_banded_solver_against_a_direct_one(count):
     torch.manual_seed(0)
     factor, upper, wanted = torch.randn(count, 3, 3), torch.randn(count - 1, 3, 3), torch.randn(count, 3)
