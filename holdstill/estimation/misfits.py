@@ -39,7 +39,8 @@ def stack_misfits(model: Model, reject_misfit: float) -> Tensor:
     misfits = larger(model.squares)
     if misfits.max() <= reject_misfit:
         return misfits
-    trusted = larger(model.trusting(model.trust, FITTED.local_trust(lines, model.residual)).trusted_squares())
+    local = FITTED.local_trust(lines, model.residual).minimum(FITTED.local_trust(coarse, model.residual))
+    trusted = larger(model.trusting(model.trust, local).trusted_squares())
     return torch.where((misfits > reject_misfit) & (misfits < _FORGIVEN * reject_misfit), trusted, misfits)
 
 
