@@ -106,8 +106,6 @@ class Model(Batched):
 
     def trusting(self, trust: Tensor, local_trust: Tensor | None) -> Model:
         """With another trust, which leaves all that has been worked out as it is."""
-        if local_trust is not None and local_trust.is_cpu and local_trust.min() == 1:  # a GPU would have to wait
-            local_trust = None
         other = self.changed(replace(self.poses, trust=trust), trust=trust, local_trust=local_trust)
         if "_batches" in vars(self):
             vars(other)["_batches"] = [
