@@ -97,9 +97,10 @@ def on_level(model: Model, lines: Lines, n_terms: int = FINE_TERMS) -> Model:
 
 def with_fresh_trust(model: Model, errors: ErrorModel = FITTED) -> Model:
     """Parts of a train that fit worse than the rest count for less, and then trains that fit worse than the others."""
-    local = torch.cat(model.spread(lambda batch: errors.local_trust(batch.lines, batch.residual), model.batches))
-    matters = local.amin(2, keepdim=True) < _NEARLY_FULL_TRUST
-    model = model.trusting(model.trust, torch.where(matters, local, 1))
+    if model.head.joins_slices:  # a lone slice restarts by its whole residual, and would take fold-over for outliers
+        local = torch.cat(model.spread(lambda batch: errors.local_trust(batch.lines, batch.residual), model.batches))
+        matters = local.amin(2, keepdim=True) < _NEARLY_FULL_TRUST
+        model = model.trusting(model.trust, torch.where(matters, local, 1))
     return model.trusting(errors.trust(model.lines, model.trusted_squares()), model.local_trust)
 
 

@@ -60,7 +60,7 @@ def finish(fits: SliceFits, denoise: Denoise, reject_misfit: float) -> SliceFits
 def solved(fits: SliceFits, model: Model) -> SliceFits:
     """With the least-squares image of the used shots, at the poses and sensitivities of `model`."""
     lines = within_grid(fits.measurements.lines.only(fits.used), model.poses)
-    model = on_level(model, lines).changed(trust=torch.ones_like(model.trust), local_trust=None)
+    model = on_level(model, lines).changed(trust=torch.ones_like(model.trust))
     return replace(fits, model=least_squares(model))
 
 
