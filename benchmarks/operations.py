@@ -93,6 +93,7 @@ def counting() -> Iterator[Tally]:
     tally = Tally()
     with (
         mock.patch("holdstill.model.batches.batch_size", lambda n_slices, *_: n_slices),
+        mock.patch("holdstill.estimation.gauss_newton.pooled", lambda batch: batch),
         mock.patch("holdstill.model.terms.volume_prior.n_pieces", return_value=1),
         mock.patch("holdstill.model.terms.sensitivities.positive_inverse", inverse_without_waiting),
         mock.patch("holdstill.model.kernels.transform.can_compile", return_value=False),

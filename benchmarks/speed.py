@@ -43,11 +43,14 @@ from holdstill.settings import Settings
 from holdstill.simulation.layout import Layout
 
 _ROOT = Path(__file__).resolve().parents[1]
-_PARTS = ("whole", "stages", "floor", "live", "crowd", "sigpy", "scale")
+_PARTS = ("whole", "stages", "floor", "live", "crowd", "sigpy", "scale", "large")
 # A head holds only so many slices, so the longer stacks have thinner ones.
+_COARSE = replace(ROUTINE, grid=Grid((112, 128), ROUTINE.grid.fov_mm), n_coils=12)
 _SCALE = {
-    "20 slices": CASES["restless"],
-    "60 slices": Case(layout=Layout(60, 2.0, 0.2, concatenations=3)),
+    "20 slices of 112 x 128": Case(_COARSE),
+    "200 slices of 112 x 128": Case(_COARSE, Layout(200, 2.0, -1.3, concatenations=10)),
+}
+_LARGE = {
     "200 slices": Case(layout=Layout(200, 2.0, -1.3, concatenations=10)),
     "20 slices of 512 x 512, 64 coils": Case(
         replace(ROUTINE, grid=Grid((512, 512), (230.0, 230.0)), n_coils=64, n_shots=16)
@@ -251,7 +254,7 @@ def main() -> None:
             crowd(scans["restless"], scratch)
         if "sigpy" in parts:
             sigpy_sense(scans["restless"])
-        for name, case in _SCALE.items() if "scale" in parts else ():
+        for name, case in [*_SCALE.items()] * ("scale" in parts) + [*_LARGE.items()] * ("large" in parts):
             print("{}: {:.0f} s, {:.2f} GB; {}".format(name, *replay(simulated(case), scratch)), flush=True)
 
 

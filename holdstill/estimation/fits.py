@@ -94,7 +94,7 @@ def within_grid(lines: Lines, poses: Poses) -> Lines:
 
 def least_squares(model: Model) -> Model:
     """The regularised least-squares images, at fixed poses and sensitivities."""
-    return NormalEquations(model, EXACT, [Head.name]).step(_MOST_ITERATIONS, _LEAST_GAIN)
+    return NormalEquations(model, EXACT, [Head.name], pools=True).step(_MOST_ITERATIONS, _LEAST_GAIN)
 
 
 def held_to_data(model: Model, denoised: Tensor, *, with_motion: bool = False) -> Model:
@@ -104,7 +104,8 @@ def held_to_data(model: Model, denoised: Tensor, *, with_motion: bool = False) -
     """
     model = model.changed(replace(SliceImages.showing(denoised), mean=denoised, share=_LEFT_OPEN))
     free = [Head.name, *([Poses.name, model.gains.name] if with_motion else [])]
-    model = NormalEquations(model, FITTED if with_motion else EXACT, free).step(_HOLDING_ITERATIONS)
+    equations = NormalEquations(model, FITTED if with_motion else EXACT, free, pools=not with_motion)
+    model = equations.step(_HOLDING_ITERATIONS)
     return model.changed(SliceImages.showing(model.head.values))
 
 

@@ -18,6 +18,7 @@ from holdstill.model.error import ErrorModel, LocalWeights
 from holdstill.model.maths.fourier import power
 from holdstill.model.maths.solvers import conjugate_gradients
 from holdstill.model.model import Model
+from holdstill.model.pooling import pooled
 from holdstill.model.term import Weights
 
 
@@ -26,6 +27,7 @@ class _Batch:
     """`jacobian` is None for want of room."""
 
     model: Model
+    stand_in: Model
     weigh: LocalWeights
     curvatures: list[tuple[Tensor, ...]]
     jacobian: Jacobian | None
@@ -33,6 +35,8 @@ class _Batch:
 
 class NormalEquations:
     """Around `model`, for the terms named in `free`. Their changes lie in one real vector (system, size).
+
+    If it `pools`, trains in like poses share an anchor in the Jacobian.
 
     Attributes
     ----------
@@ -42,7 +46,13 @@ class NormalEquations:
     """
 
     def __init__(
-        self, model: Model, errors: ErrorModel, free: Sequence[str], changes: dict[str, Tensor] | None = None
+        self,
+        model: Model,
+        errors: ErrorModel,
+        free: Sequence[str],
+        changes: dict[str, Tensor] | None = None,
+        *,
+        pools: bool = False,
     ) -> None:
         self.changes = changes or {}
         self._model = model = model.renewed()
@@ -56,18 +66,14 @@ class NormalEquations:
         noise = errors.noise(model.lines, model.squares) if errors.annealed else 1.0
 
         def linearise(batch: Model) -> _Batch:
-            lines, jacobian = batch.lines, Jacobian(batch, free)
+            lines, stand_in = batch.lines, pooled(batch) if pools else batch
+            jacobian: Jacobian | None = (first := Jacobian(batch, free, stand_in))
             by_sample = errors.weights(lines, noise) * lines.by_line(batch.trust) * power(batch.line_multiplier)
-            weights = Weights.of(jacobian.signal, by_sample)
-            curvatures = [each.curvature(weights) for each in jacobian.derivatives]
+            weights = Weights.of(first.signal, by_sample)
+            curvatures = [each.curvature(weights) for each in first.derivatives]
             if all(term.has_detail for term in self._terms):  # these need nothing that the curvature has worked out
-                return _Batch(
-                    batch,
-                    LocalWeights(lines, by_sample, batch.local_trust),
-                    curvatures,
-                    Jacobian(batch, free) if batch.keeps else None,
-                )
-            return _Batch(batch, LocalWeights(lines, by_sample, batch.local_trust), curvatures, jacobian)
+                jacobian = Jacobian(batch, free, stand_in) if batch.keeps else None
+            return _Batch(batch, stand_in, LocalWeights(lines, by_sample, batch.local_trust), curvatures, jacobian)
 
         self._batches: list[_Batch] = model.spread(linearise, model.batches)
         by_term = zip(*(batch.curvatures for batch in self._batches), strict=True)
@@ -76,7 +82,7 @@ class NormalEquations:
 
     def step(self, most_iterations: int, least_gain: float | None = None) -> Model:
         """The model that solves them, until an iteration lowers the objective by under `least_gain` for each sample."""
-        forces = self._back(lambda batch, *_: batch.model.residual / batch.model.line_multiplier)
+        forces = self._back(lambda batch, *_: batch.model.residual / batch.stand_in.line_multiplier)
         pulls = zip(forces, self._blocks, self._offsets, strict=True)
         gradient = self._flat([force.sub_(block.prior(offset)) for force, block, offset in pulls])
         lines, least = self._model.lines, None
@@ -110,7 +116,7 @@ class NormalEquations:
 
         def back(number: int) -> list[Tensor]:
             batch = self._batches[number]
-            jacobian = batch.jacobian or Jacobian(batch.model, self._names)
+            jacobian = batch.jacobian or Jacobian(batch.model, self._names, batch.stand_in)
             return jacobian.adjoint(batch.weigh(data_of(batch, jacobian, number)))
 
         by_term = zip(*self._model.spread(back, range(len(self._batches))), strict=True)

@@ -15,11 +15,15 @@ from holdstill.model.term import Derivative, Slot
 
 
 class Jacobian:
-    """For the terms with these `names`. The lines' multiplier g is left out, as the weights have it."""
+    """For the terms with these `names`. The lines' multiplier g is left out, as the weights have it.
 
-    def __init__(self, batch: Model, names: Sequence[str]) -> None:
-        self.signal = batch.signal()
-        self.derivatives = [batch.terms[name].derivative(self.signal) for name in names]
+    `stand_in` is the batch as `pooled` gives it. Each train still has a pose of its own to change.
+    """
+
+    def __init__(self, batch: Model, names: Sequence[str], stand_in: Model | None = None) -> None:
+        stand_in = stand_in or batch
+        self.signal, terms = stand_in.signal(), stand_in.terms | {batch.poses.name: batch.poses}
+        self.derivatives = [terms[name].derivative(self.signal) for name in names]
         self._slots = {each.slot for each in self.derivatives}
         columns = [each.columns for each in self.derivatives if each.columns is not None]
         self._n_shared = max(each.n_line_columns for each in self.derivatives)

@@ -77,7 +77,9 @@ def run(schedule: Sequence[Level], model: Model, lines: Lines) -> Model:
         if level.head_iterations:
             model = on_level(model, lines.at(level.pixel_mm, level.n_coils), level.n_terms)
             images = [name for name, term in model.terms.items() if term.has_detail and name not in level.held]
-            model = NormalEquations(model, level.errors, images).step(level.head_iterations, level.least_gain)
+            equations = NormalEquations(model, level.errors, images, pools=model.head.joins_slices)
+            model = equations.step(level.head_iterations, level.least_gain)
+            del equations
         before, (model, changes) = model, _converged(model, level, {} if level.head_iterations else changes)
         moved = _moved(before, model)
     return model
@@ -115,7 +117,9 @@ def _converged(model: Model, level: Level, changes: dict[str, torch.Tensor]) -> 
         free = [name for name in model.terms if name not in level.held]
         before, misfit = model, _mean_misfit(model)
         # A slice's image gets another envelope with each step, so its last change would mislead.
-        equations = NormalEquations(model, level.errors, free, changes if model.head.joins_slices else None)
+        equations = NormalEquations(
+            model, level.errors, free, changes if model.head.joins_slices else None, pools=model.head.joins_slices
+        )
         model, changes = equations.step(level.iterations(model), level.least_gain), equations.changes
         del equations  # it holds most of the memory
         settled = _moved(before, model) < level.tolerance

@@ -94,6 +94,12 @@ class Model(Batched):
             )
         return other
 
+    def within_reach(self, *terms: Term) -> Model:
+        """`changed`, for poses that lie among the present ones."""
+        other = self.changed(*terms)
+        other._known["reach"] = self.reach
+        return other
+
     def without(self, *names: str) -> Model:
         """With those terms left out."""
         return replace(self, terms={name: term for name, term in self.terms.items() if name not in names})

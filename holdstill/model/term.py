@@ -155,6 +155,14 @@ class Term(Batched, ABC):
         """What it adds to the `moves` of `LineWarp`, (slice, line, 3), if anything."""
         return None
 
+    def of_trains(self) -> Tensor | None:
+        """(slice, shot, axis), if its part in the image differs by train. Trains within 1 may share an anchor."""
+        return None
+
+    def pooled(self, means: Tensor) -> Self:
+        """For fewer anchors, each of which is this mean (slice, anchor, shot) of the trains."""
+        return self
+
     @abstractmethod
     def derivative(self, signal: Signal) -> Derivative:
         """At these values, for a batch."""

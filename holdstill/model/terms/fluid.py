@@ -13,6 +13,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from holdstill.model.batches import picked
 from holdstill.model.equation import Signal
 from holdstill.model.lines import Lines
 from holdstill.model.maths.cut import as_cut, as_image
@@ -20,7 +21,7 @@ from holdstill.model.maths.fourier import fft, ifft, mirrored, resize
 from holdstill.model.outline import on_matrix
 from holdstill.model.term import Block, Derivative, Slot, Term, Weights
 from holdstill.model.terms.head import coverage
-from holdstill.model.terms.spin_history import mean_squares, on_pixels
+from holdstill.model.terms.spin_history import likeness, mean_squares, on_pixels
 
 # The energy of the fluid's image over the head's. Unless it is nulled, the head has it, and h does for most of it.
 _NULLED_ENERGY, _ENERGY = 1.0, 0.15
@@ -60,6 +61,12 @@ class Fluid(Term):
         values = as_cut(resize(as_image(self.values), lines.grid.matrix))
         return replace(self, values=values, outlines=outlines, deviations=variances.sqrt())
 
+    def of_trains(self) -> Tensor:
+        return likeness(self.shares, _NULLED_ENERGY if self.nulled else _ENERGY)
+
+    def pooled(self, means: Tensor) -> Fluid:
+        return replace(self, shares=torch.einsum("sat,st...->sa...", means, self.shares))
+
     def image_addend(self, lines: Lines) -> Tensor:
         return self._images(self.values, on_pixels(self.shares, lines.grid.matrix) + 0j)
 
@@ -70,7 +77,9 @@ class Fluid(Term):
         lines, shares = signal.lines, on_pixels(self.shares, signal.lines.grid.matrix) + 0j
 
         def curvature(weights: Weights) -> tuple[Tensor]:
-            by_sample = weights.by_sample * lines.by_line(mean_squares(self.shares, self.outlines))
+            by_sample = weights.by_sample * lines.by_line(
+                picked(mean_squares(self.shares, self.outlines), signal.anchors)
+            )
             return (coverage(signal, Weights.of(signal, by_sample), as_image(self.outlines)),)
 
         return Derivative(

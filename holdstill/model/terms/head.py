@@ -68,6 +68,10 @@ class Head(Term):
     def cut(self, grid: Grid, poses: Tensor, reach: Reach) -> Cut:
         """At these poses."""
 
+    @abstractmethod
+    def likeness(self, grid: Grid, poses: Tensor) -> tuple[Tensor, Tensor]:
+        """For poses (slice, n, parameter): places (slice, n, axis) whose cuts are alike within 1; in-plane poses."""
+
     def renewed(self, lines: Lines, sensitivities: Sensitivities) -> Self:
         """With the prior for the next step."""
         return self

@@ -113,6 +113,10 @@ class Poses(Term):
 
     def derivative(self, signal: Signal) -> Derivative:
         changes, frames = signal.cut.pose_derivatives(signal.head)
+        # The signal may have pooled these anchors.
+        frames = picked(
+            frames, self.anchors.new_zeros(len(frames), self.n_anchors).scatter_(1, self.anchors, signal.anchors)
+        )
         columns = torch.stack([signal.encode(change) for change in changes], dim=2)
         anchors = picked(self.anchors, signal.lines.shots)
         members = (anchors[..., None] == torch.arange(self.n_anchors, device=anchors.device)).float()

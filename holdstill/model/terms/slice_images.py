@@ -66,6 +66,9 @@ class SliceImages(Head):
     def cut(self, grid: Grid, poses: Tensor, reach: Reach) -> Uncut:
         return Uncut(grid, poses)
 
+    def likeness(self, grid: Grid, poses: Tensor) -> tuple[Tensor, Tensor]:
+        return poses[..., :0], poses
+
     def on_level(self, lines: Lines, outlines: Tensor) -> SliceImages:
         if self.values.shape[1:] == lines.grid.matrix:
             return self

@@ -7,7 +7,7 @@ out for a few kinds of spins, and the data choose the mixture.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import ClassVar, NamedTuple
 
@@ -31,6 +31,7 @@ _SPREAD, _AMONG_SLICES = 0.03, 0.01  # of a share in the mixture: for the stack,
 _UNABSORBED = 0.3  # the share of the curvature that is left once the head has adapted
 _TINY = 1e-8  # an inversion can leave h at zero
 _N_POINTS = 11  # along each side of the field of view
+_ALIKE = 0.05  # of the signal, as a root mean square: trains whose histories differ by less may share an anchor
 _LEAST_STEADY = 0.3  # of the full magnetisation: an inversion may leave the tissue none
 
 
@@ -89,6 +90,12 @@ class SpinHistory(Term):
     def offset(self) -> Tensor:
         return self.values - self.values.new_tensor(_USUAL)
 
+    def of_trains(self) -> Tensor:
+        return likeness((self.values[:, None, :, None, None] * self.shares).sum(2), 1.0)
+
+    def pooled(self, means: Tensor) -> SpinHistory:
+        return replace(self, shares=torch.einsum("sat,st...->sa...", means, self.shares))
+
     def image_multiplier(self, lines: Lines, anchors: Tensor) -> Tensor:
         return on_pixels(1 + (self.values[:, None, :, None, None] * self.shares).sum(2), lines.grid.matrix) + 0j
 
@@ -108,6 +115,12 @@ class SpinHistory(Term):
 
     def block(self, lines: Lines, curvature: Sequence[Tensor]) -> Block:
         return alike_in_all_slices(_UNABSORBED * curvature[0], _SPREAD, _AMONG_SLICES)
+
+
+def likeness(shares: Tensor, energy: float) -> Tensor:
+    """`Term.of_trains` for `shares` (slice, shot, *points) of an image with this share of the head's energy."""
+    inside = shares[..., 2:-2:2, 2:-2:2].flatten(2)
+    return inside * (energy / inside.shape[2]) ** 0.5 / _ALIKE
 
 
 def on_pixels(values: Tensor, matrix: tuple[int, int]) -> Tensor:

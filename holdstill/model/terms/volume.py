@@ -12,7 +12,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from holdstill.data import Grid, StackLayout
+from holdstill.data import HEAD_RADIUS_MM, Grid, StackLayout
 from holdstill.model.batches import Slices, Spread
 from holdstill.model.equation import Signal
 from holdstill.model.lines import Lines
@@ -28,6 +28,7 @@ from holdstill.model.terms.volume_prior import VolumePrior
 
 _MARGIN_MM = 15.0  # of volume beyond the outer slices, into which tilted cuts reach
 _WIDEST_PLANES = 0.65  # slice thicknesses; planes further apart cannot hold the slice profile
+_ALIKE = 0.04  # of the finest detail along the stack: cuts this near, as a root mean square, may share an anchor
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,11 @@ class Volume(Head):
     def cut(self, grid: Grid, poses: Tensor, reach: Reach) -> TiltedCut:
         cuts, in_plane = self.decompose(poses)
         return TiltedCut(Cuts(grid, self.prior.planes, cuts, reach.strains, max(reach.n_planes)), poses, in_plane)
+
+    def likeness(self, grid: Grid, poses: Tensor) -> tuple[Tensor, Tensor]:
+        cuts, in_plane = self.decompose(poses)
+        detail_mm = math.hypot(self.prior.layout.thickness_mm, min(grid.pixel_mm))
+        return cuts * cuts.new_tensor([1, HEAD_RADIUS_MM / 1.5, HEAD_RADIUS_MM / 1.5]) / (_ALIKE * detail_mm), in_plane
 
     def on_level(self, lines: Lines, outlines: Tensor) -> Volume:
         old, outlines = self.prior, on_matrix(_with_neighbours(outlines), lines.grid.matrix)
