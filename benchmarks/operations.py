@@ -108,13 +108,13 @@ def count_stack(plan: ScanPlan) -> Tally:
     """For the plan's first stack, from its ARC images on."""
     corrector, members = Corrector(Settings(device="cpu")), plan.groups[0].members
     slices = [corrector.arc(assemble(plan, plan.images[index])[0]) for index in members]
-    measurements = method.measured(slices, corrector.settings, torch.device("cpu"))  # the CPU's work on any machine
+    measurements = method.measured(slices, corrector.means(torch.device("cpu")))  # the CPU's work on any machine
 
     def send(*_: object) -> Measurements:
         return measurements.to(torch.device("cpu"))
 
     with counting() as tally, mock.patch.object(method, "measured", send):
-        corrector.correct_stack(slices, plan_stack(plan, members), lambda _: in_turn, tally.enter)
+        corrector.correct_stack([slices], [plan_stack(plan, members)], lambda _: in_turn, tally.enter)
     return tally
 
 

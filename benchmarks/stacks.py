@@ -32,6 +32,7 @@ from holdstill.simulation.motion_file import read_trace
 from holdstill.simulation.phantom import Contrast
 from holdstill.simulation.presets import PRESETS
 from holdstill.simulation.protocol import Protocol
+from holdstill.simulation.scoring import head_mask, with_smooth_gain
 from holdstill.simulation.spins import Physics
 from holdstill.simulation.stack import simulate_stack
 from holdstill.simulation.trace import Trace, draw_trace
@@ -110,18 +111,6 @@ def trace_for(case: Case, seed: int, recorded: Path | None) -> Trace:
     if recorded and case.motion == "nod":
         return read_trace(recorded)
     return draw_trace(case.motion, schedule.duration_s, rng)
-
-
-def head_mask(truth: np.ndarray, bright: float) -> np.ndarray:
-    """The head with its dark parts, in a slice of a stack whose bright tissue is at `bright`."""
-    return ndimage.binary_fill_holes(ndimage.binary_closing(truth > 0.08 * bright, iterations=2))
-
-
-def with_smooth_gain(image: np.ndarray, truth: np.ndarray, head: np.ndarray) -> np.ndarray:
-    """`image` times the cubic polynomial that brings it nearest to `truth` in the head."""
-    y, x = np.meshgrid(*(np.linspace(-1, 1, n) for n in truth.shape), indexing="ij")
-    terms = np.stack([image * y**i * x**j for i in range(4) for j in range(4 - i)], -1)
-    return terms @ np.linalg.lstsq(terms[head], truth[head], rcond=None)[0]
 
 
 def psnr_db(image: np.ndarray, truth: np.ndarray, head: np.ndarray) -> float:

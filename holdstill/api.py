@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from holdstill.data import Grid, ScanResult, SliceData, SliceResult
 from holdstill.errors import InputError
 from holdstill.export.report import sum_up
 from holdstill.pipeline.progress import Tell, tell_nobody
+from holdstill.raw.gross_spikes import mend_gross_spikes
 from holdstill.raw.layout import check_limit
 from holdstill.raw.plan import ScanPlan, plan_scan
 from holdstill.raw.scan import open_scan
@@ -77,6 +79,8 @@ def correct_kspace(
         Complex (coil, coil), of one sample; by default it is estimated from `kspace`.
     """
     from holdstill.pipeline.corrector import Corrector
+    from holdstill.pipeline.uncorrected import fields_of
+    from holdstill.quality.signal import without_signal
 
     kspace, shots = np.asarray(kspace), np.asarray(shots)
     if kspace.ndim != 3 or min(kspace.shape[1:]) < 8 or not np.iscomplexobj(kspace):
@@ -97,8 +101,14 @@ def correct_kspace(
     if not lines.any((0, 2)).all():
         raise InputError(f"row {rows[~lines.any((0, 2))][0]} of kspace is all zero; give rows not measured the shot -1")
 
+    spiky = mend_gross_spikes(lines, rows / len(shots) - 0.5)
     grid = Grid((kspace.shape[1], kspace.shape[2]), (float(fov_mm[0]), float(fov_mm[1])))
     numbers, measured = np.unique(shots[rows], return_inverse=True)[1], np.asarray(lines.any((0, 1)))
     data = SliceData(lines, rows, numbers, grid, grid, None, None if measured.all() else measured, noise_covariance)
     corrector = Corrector(settings or Settings())
-    return corrector.correct(corrector.arc(data))
+    scanned = corrector.arc(replace(data, spiky=spiky))
+    if corrector.settings.bias_correction:
+        scanned = replace(scanned, field=fields_of([scanned], np.zeros(1))[0])
+    if scanned.has_signal or scanned.obstacle or corrector.settings.method == "arc":
+        return corrector.correct(scanned)
+    return without_signal(scanned.image, 0, [False])

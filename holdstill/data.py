@@ -14,6 +14,9 @@ import numpy as np
 
 Status = Literal["corrected", "still", "rejected", "uncorrected"]
 Search = Literal["stack", "plane"]
+# The first three pass: "air" lies beyond the head. The others are rejected: for motion, for data that no motion
+# explains, and for want of signal.
+Quality = Literal["sharp", "blurred", "air", "moved", "unexplained", "noise"]
 MOST_SHOTS = 96
 USUAL_ECHO_SPACING_S, USUAL_TR_S = 0.01, 4.0  # where nothing tells them
 _ONE_SIDED = 0.08  # of the matrix: less than 7/8 leaves out, and more than the gaps of parallel imaging
@@ -76,6 +79,8 @@ class SliceData:
         Boolean (line,): lines measured at a lower gain and restored by an estimated factor; None if there are none.
     echo_spacing_s
         Between the echoes of a train.
+    spiky, faults
+        Boolean (line,): those in which a spike was mended, or None; and the coils that failed, in words.
     """
 
     lines: np.ndarray
@@ -89,6 +94,8 @@ class SliceData:
     calibration: Calibration | None = None
     low_gain: np.ndarray | None = None
     echo_spacing_s: float = USUAL_ECHO_SPACING_S
+    spiky: np.ndarray | None = None
+    faults: tuple[str, ...] = ()
 
     @property
     def spans(self) -> tuple[tuple[int, int], tuple[int, int]]:
@@ -104,7 +111,7 @@ class SliceData:
 
     def of_lines(self, order: np.ndarray) -> SliceData:
         """With what it says of each line in another order. The samples stay behind, as they are whitened by then."""
-        names = [name for name in ("rows", "shots", "echoes", "low_gain") if getattr(self, name) is not None]
+        names = [name for name in ("rows", "shots", "echoes", "low_gain", "spiky") if getattr(self, name) is not None]
         return replace(self, lines=self.lines[:0, order], **{name: getattr(self, name)[order] for name in names})
 
 
@@ -130,6 +137,17 @@ class StackLayout:
     @property
     def spacing_mm(self) -> float:
         return float(np.median(np.diff(self.heights_mm)))
+
+
+@dataclass(frozen=True, eq=False)
+class KnownMotion:
+    """Poses that come from elsewhere: for each slice of a stack, real (shot, 6) as in `model.maths.rigid`.
+
+    If they are not `held`, they are only where the estimate starts.
+    """
+
+    poses: tuple[np.ndarray, ...]
+    held: bool = True
 
 
 @dataclass(frozen=True)
@@ -215,6 +233,23 @@ class SliceResult:
         The pose of each shot in three dimensions; empty unless the slice was solved with its stack.
     echo_motion
         The same for each echo, in time order.
+    even_error_fraction, even_still_error_fraction, even_arc_error_fraction
+        The estimated errors with the coil's shading taken out, and that of `arc_image`. The first two decide.
+    error_map
+        Float32 (phase, read): the root mean square error to expect in each pixel, in the units of `image`.
+    quality
+        What the estimated error means for a reader; None without an estimate.
+    faults
+        What was wrong with the data beside any motion, such as a coil that failed.
+    pose
+        The train in whose pose `image` shows the head; None unless the slice was solved with its stack.
+    unseen_mm
+        By how much through-plane motion widened the gap between this image and the next, at most.
+    tremor
+        Whether the head shook during most trains.
+    complex_image, sensitivities
+        With the setting `complex_images`: complex64 (phase, read) and (coil, phase, read), for the file's own coils.
+        Their product is each coil's corrected image. It has no share of ARC, and the coil's shading is in it.
     """
 
     status: Status
@@ -229,6 +264,17 @@ class SliceResult:
     search: Search | None = None
     motion: tuple[TrainPose, ...] = ()
     echo_motion: tuple[EchoPose, ...] = ()
+    even_error_fraction: float | None = None
+    even_still_error_fraction: float | None = None
+    even_arc_error_fraction: float | None = None
+    error_map: np.ndarray | None = None
+    quality: Quality | None = None
+    faults: tuple[str, ...] = ()
+    pose: TrainPose | None = None
+    unseen_mm: float = 0.0
+    tremor: bool = False
+    complex_image: np.ndarray | None = None
+    sensitivities: np.ndarray | None = None
 
     @property
     def shows_correction(self) -> bool:

@@ -32,8 +32,18 @@ class Settings(BaseModel):
     slice_by_slice: bool = Field(default=False, description="Correct each slice in-plane, not the stack as one head.")
     virtual_coils: int = Field(default=12, ge=2, le=128, description="Most virtual coils for motion estimation.")
     tv_weight: float = Field(default=0.1, ge=0, description="Total variation of method physics, in units of the noise.")
+    denoising: float = Field(default=1.0, ge=0, le=1, description="The strength of denoising, from 0 for none to 1.")
+    still_image: Literal["denoised", "arc"] = Field(
+        default="denoised", description="The image to read for a still slice; arc leaves it exactly as ARC."
+    )
+    align_slices: bool = Field(default=False, description="Show all slices of a stack in one pose of the head.")
+    bias_correction: bool = Field(default=False, description="Take the coil's shading out of every series.")
+    complex_images: bool = Field(default=False, description="Keep each slice's complex image and coil sensitivities.")
     reject_misfit: float = Field(
-        default=1.5, gt=1, description="A shot is unexplained above this ratio of its residual to the expected one."
+        default=1.5,
+        gt=1,
+        description="Leave out a shot above this ratio of its residual to the expected one. If given, also reject a "
+        "slice that cannot do without it.",
     )
     reject_loss_db: float = Field(
         default=9.0, gt=0, description="Reject a slice whose estimated error is this far above a still scan's."
@@ -47,6 +57,11 @@ class Settings(BaseModel):
     workers: int | None = Field(
         default=None, ge=1, le=256, description="Threads that share the work; by default one per core, at most 32."
     )
+
+    def changed(self) -> dict[str, Any]:
+        """The settings that make a difference to the defaults, as JSON has them."""
+        given = {"reject_misfit": self.reject_misfit} if "reject_misfit" in self.model_fields_set else {}
+        return self.model_dump(mode="json", exclude_defaults=True) | given
 
     @field_validator("*", mode="before")
     @classmethod

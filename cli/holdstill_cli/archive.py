@@ -150,7 +150,7 @@ def _replay_once(
         "format": _DONE_FORMAT,
         "library": _library_digest(),
         "files": [[each.st_size, each.st_mtime_ns] for each in files],
-        "settings": settings.model_dump(mode="json", exclude_defaults=True, exclude={"device", "workers"}),
+        "settings": {name: value for name, value in settings.changed().items() if name not in ("device", "workers")},
         "group": group,
         "motion_by_echo": outputs.motion_by_echo,
     }

@@ -180,7 +180,7 @@ def merged(base: LiveSettings, asked: dict[str, Any], fixed: tuple[str, ...] = (
     strangers = set(unknown(asked))
     known = {name: value for name, value in asked.items() if name not in strangers}
     changed = {respelled(name, LiveSettings.model_fields) for name in known}
-    settings = LiveSettings.parse(base.model_dump(exclude=changed) | known)
+    settings = LiveSettings.parse(base.model_dump(exclude=changed, exclude_unset=True) | known)
     for name in fixed:
         if getattr(settings, name) != getattr(base, name):
             raise InputError(f"setting {name!r} is fixed where Holdstill was started, and cannot be changed from here")

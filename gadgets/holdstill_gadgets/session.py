@@ -32,7 +32,7 @@ from holdstill_gadgets.wire import BrokenStreamError, Kind, Wire
 
 if TYPE_CHECKING:
     from holdstill.pipeline.corrector import Corrector
-    from holdstill.pipeline.method import Slice
+    from holdstill.pipeline.uncorrected import Slice
     from holdstill.pipeline.workers import Workers
 
 MACHINE_SETTINGS = ("weights", "device", "workers", "noise_folder")  # paths, and this machine's resources

@@ -34,9 +34,9 @@ def with_anchors(poses: Poses, known: Sequence[int], near: float = 0.0) -> Poses
     )
 
 
-def in_reference_pose(model: Model, shots: Tensor | None = None) -> Model:
-    """The same slice images with the pose of these shots (slice,) as zero, by default the centre shots'."""
-    pose = picked(model.poses.values, model.lines.centre_shots if shots is None else shots)
+def in_reference_pose(model: Model, pose: Tensor | None = None) -> Model:
+    """The same slice images with this pose (slice, 3) as zero, by default that of the centre shots."""
+    pose = picked(model.poses.values, model.lines.centre_shots) if pose is None else pose
     head = replace(model.head, values=warp(model.head.values, pose, model.lines.grid.pixel_mm))
     return model.changed(head, replace(model.poses, values=compose(model.poses.values, invert(pose)[:, None])))
 

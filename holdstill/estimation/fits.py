@@ -14,6 +14,7 @@ from holdstill.model.batches import picked
 from holdstill.model.error import EXACT, FITTED
 from holdstill.model.lines import Lines
 from holdstill.model.model import Model
+from holdstill.model.outline import LOOSE_OUTLINE
 from holdstill.model.term import Weights
 from holdstill.model.terms.head import Head
 from holdstill.model.terms.poses import Poses
@@ -29,31 +30,28 @@ _EDGE = 0.501  # cycles in a pixel: the edge of the grid's k-space, and a little
 
 @dataclass(frozen=True, eq=False)
 class ThroughPlane:
-    """What a stack knows of its slices beyond their planes. The tensors are (slice,), but for the poses.
+    """What a stack knows of its slices beyond their planes. The tensors are (slice,) unless it says otherwise.
 
     Attributes
     ----------
-    poses
-        (slice, shot, 6), as in `maths.rigid`.
     distances_mm, reach_mm
         How far the furthest train's cut lay from the slice in its reference pose, as a root mean square over the head;
         and how far it may lie for the other slices to confirm it.
     taken_out
-        The energy of what the trains saw differently, which was taken out of the data.
+        Complex, as the lines: what the trains saw differently, which was taken out of the data.
     unseen
-        The energy by which the slice may be wrong, as no train lay close enough to it.
+        Real (slice, line, 1, read): the share of each sample's signal that no train measured near enough to the slice.
     unexplained_share
-        The ratio of `misfits.unexplained_energies`, summed over the whole stack.
+        The ratio of `misfits.unexplained_energies` in the stack's median slice.
     smears_mm
         How far the head strayed inside most of the slice's trains, as a root mean square.
     """
 
-    poses: Tensor
     distances_mm: Tensor
     reach_mm: float
     taken_out: Tensor
     unseen: Tensor
-    unexplained_share: float
+    unexplained_share: Tensor
     smears_mm: Tensor
 
 
@@ -69,8 +67,8 @@ class SliceFits:
         As in `misfits.py`; zero where none was measured.
     used, outliers
         The shots that are in the image, and those that no pose explains. The rest could not be placed.
-    sure
-        Those whose pose the data pin down.
+    sure, deviations
+        Those whose pose the data pin down, and each pose's standard deviation in mm or deg.
     """
 
     measurements: Measurements
@@ -79,6 +77,7 @@ class SliceFits:
     used: Tensor
     outliers: Tensor
     sure: Tensor
+    deviations: Tensor
     through_plane: ThroughPlane | None = None
 
     @property
@@ -95,6 +94,12 @@ def within_grid(lines: Lines, poses: Poses) -> Lines:
 def least_squares(model: Model) -> Model:
     """The regularised least-squares images, at fixed poses and sensitivities."""
     return NormalEquations(model, EXACT, [Head.name], pools=True).step(_MOST_ITERATIONS, _LEAST_GAIN)
+
+
+def without_smoothing(model: Model) -> Model:
+    """The same with so wide a prior that the noise stays, in the air too."""
+    model = least_squares(model.changed(replace(SliceImages.showing(model.head.values), share=LOOSE_OUTLINE**-2)))
+    return model.changed(SliceImages.showing(model.head.values))
 
 
 def held_to_data(model: Model, denoised: Tensor, *, with_motion: bool = False) -> Model:

@@ -114,7 +114,7 @@ def _converged(model: Model, level: Level, changes: dict[str, torch.Tensor]) -> 
         model = model if SpinHistory.name in level.held else with_history(model)
         model = model if Drift.name in level.held else with_drift(model)
         model = with_fresh_trust(model, level.errors) if level.robust else model
-        free = [name for name in model.terms if name not in level.held]
+        free = [name for name in model.terms if name not in (*level.held, *model.given)]
         before, misfit = model, _mean_misfit(model)
         # A slice's image gets another envelope with each step, so its last change would mislead.
         equations = NormalEquations(

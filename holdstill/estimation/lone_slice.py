@@ -38,7 +38,7 @@ def as_fits(measurements: Measurements, start: Start) -> SliceFits:
     misfits = start.model.trust.new_tensor([start.misfits]) * (used | outliers)
     centre_first = sorted(start.shots, key=lambda shot: shot != int(measurements.lines.centre_shots))
     model = start.model.changed(with_anchors(start.model.poses, centre_first, SAME_POSE))
-    return SliceFits(measurements, model, misfits, used, outliers, torch.zeros_like(used))
+    return SliceFits(measurements, model, misfits, used, outliers, torch.zeros_like(used), torch.zeros_like(misfits))
 
 
 def finish(fits: SliceFits, denoise: Denoise, reject_misfit: float) -> SliceFits:
@@ -52,7 +52,7 @@ def finish(fits: SliceFits, denoise: Denoise, reject_misfit: float) -> SliceFits
         model = in_reference_pose(run(SMALL_KSPACE, fits.model, fits.model.lines))
         deviations = in_a_lone_slice(model)
         fits = solved(replace(fits, sure=fits.used & (deviations < SURE_DEVIATION)), model)
-    fits = _without_an_outlier(fits, reject_misfit)
+    fits = _without_an_outlier(replace(fits, deviations=deviations * central), reject_misfit)
     loose = deviations[central].max() > _LOOSE and fits.model.poses.values.abs().max() >= STILL
     return _through_the_network(fits, denoise) if loose else fits
 

@@ -110,6 +110,7 @@ def _measure_slice(data: SliceData, coils: VirtualCoils, kinds: list[type[Term]]
     spectrum = _Spectrum(grid, offsets, samples, columns * ~spikes)
     lines = replace(spectrum.lines(samples, columns * ~spikes, offsets, shots, n_shots), one_sided=data.one_sided)
 
+    spiky = spikes.any(1) if data.spiky is None else spikes.any(1) | torch.tensor(data.spiky, device=device)
     reference = None
     if coils.calibration is not None:
         own, rows = coils.calibration
@@ -122,7 +123,7 @@ def _measure_slice(data: SliceData, coils: VirtualCoils, kinds: list[type[Term]]
         {kind.name: kind.of(data, device) for kind in kinds},
         reference,
         torch.tensor(_central(data, n_shots)[None], device=device),
-        lines.by_shot(spikes[None].float()) > 0,
+        lines.by_shot(spiky[None].float()) > 0,
         torch.linalg.qr(coils.unmixing).R[None],
         [coils.unit],
         [coils.discarded_energy],

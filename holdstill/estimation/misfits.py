@@ -18,7 +18,7 @@ SUSPECT_MISFIT = 1.1  # worth a restart, though it may yet pass
 STILL = 0.12  # mm and deg: too little to show in an image
 _ALIKE = 1.5  # a ratio of misfits within which the model fails all shots in the same way
 _FORGIVEN = 4.0  # times `reject_misfit`; beyond it the columns are better filled in from the other shots
-_BRIGHT_CENTRE_PER_MM = 0.015  # inside it a few huge samples would decide any sum
+BRIGHT_CENTRE_PER_MM = 0.015  # inside it a few huge samples would decide any sum
 
 
 def shot_misfits(lines: Lines, squares: Tensor, tolerance: ErrorModel) -> Tensor:
@@ -50,7 +50,7 @@ def unexplained_energies(model: Model) -> Tensor:
     There the coils see each sample several times over, so an image cannot absorb a wrong pose.
     """
     lines, radii_per_mm = model.lines, model.lines.radii_per_mm()
-    band = lines.n_coils * lines.measured * ((radii_per_mm > _BRIGHT_CENTRE_PER_MM) & (radii_per_mm < 0.5 / MIDDLE_MM))
+    band = lines.n_coils * lines.measured * ((radii_per_mm > BRIGHT_CENTRE_PER_MM) & (radii_per_mm < 0.5 / MIDDLE_MM))
     both = model.squares, power(lines.data).mean(2, keepdim=True)
     return torch.stack([((each - 1) * band).sum((1, 2, 3)) for each in both], dim=1)
 

@@ -68,6 +68,11 @@ STACK_START = (
     Level(COARSE_MM, 0, 3, _by_motion(45), 0.07, ErrorModel(0.07), skip=lambda _, moved: moved < _SETTLED),
     Level(COARSE_MM, 0, 3, _by_motion(45), 0.04, ErrorModel(0.04), skip=lambda _, moved: moved < _SETTLED),
 )
+KNOWN_START = (
+    replace(STACK_START[0], most_steps=2, slack=0.0),
+    replace(_ROUGH, most_steps=2, prepare=lambda model: model),
+    *STACK_START[-3:-1],
+)
 # A finer volume would tell nothing of a calm head, whose slices take their fine detail from their own lines.
 CALM_STACK = (Level(MIDDLE_MM, 6, 5, _exactly(10), 0.1, held=()),)
 MOVING_STACK = (Level(MIDDLE_MM, 12, 4, _by_motion(25), 0.1, n_coils=FEW_COILS, n_terms=COARSE_TERMS),)

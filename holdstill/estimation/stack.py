@@ -10,7 +10,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from holdstill.data import StackLayout
+from holdstill.data import KnownMotion, StackLayout
 from holdstill.estimation import schedules
 from holdstill.estimation.certainty import in_a_stack
 from holdstill.estimation.fits import Denoise
@@ -20,7 +20,7 @@ from holdstill.estimation.periphery import place
 from holdstill.estimation.resuming import resumed
 from holdstill.estimation.start import first_volume
 from holdstill.estimation.through_plane import is_calm
-from holdstill.model.batches import Spread, batch_ranges
+from holdstill.model.batches import Spread, batch_ranges, padded
 from holdstill.model.maths.cut import as_cut, as_image
 from holdstill.model.model import Model
 from holdstill.model.terms.fluid import Fluid
@@ -30,6 +30,7 @@ from holdstill.model.terms.spin_history import SpinHistory
 from holdstill.model.terms.volume import Volume
 
 _LEFT_BY_THE_VOLUME = 0.1  # the share of what the data tell of a pose that the volume cannot absorb
+_GIVEN = 1e4  # per mm^2 and deg^2: poses that are given count as sure, and the residual shows if they are not
 _TOUCHED_MM = 8.0  # from a slice, within which its trains may touch a plane
 
 
@@ -48,12 +49,22 @@ class StackFit:
 
 
 def coarse_motion(
-    measurements: Measurements, layout: StackLayout, spread: Spread, earlier: tuple[Model, Tensor] | None = None
+    measurements: Measurements,
+    layout: StackLayout,
+    spread: Spread,
+    earlier: tuple[Model, Tensor] | None = None,
+    known: KnownMotion | None = None,
 ) -> Model:
     """The start of a stack's schedule. `earlier` is this from fewer trains, and its way to the present coils."""
     model = first_volume(measurements, layout, schedules.COARSEST_MM, schedules.FEW_COILS, spread)
     schedule = schedules.STACK_START
-    if earlier and (further := resumed(model, measurements, *earlier)) is not model:
+    if known:
+        values = [padded(model.trust.new_tensor(each), model.trust.shape[1]) for each in known.poses]
+        model = replace(
+            model.changed(replace(model.poses, values=torch.stack(values))), given=(Poses.name,) * known.held
+        )
+        schedule = schedules.KNOWN_START if known.held else schedule
+    elif earlier and (further := resumed(model, measurements, *earlier)) is not model:
         model, schedule = further, schedule[1:]
     return run(schedule, model, measurements.lines.only(measurements.central))
 
@@ -65,7 +76,8 @@ def estimate_stack(
     tell: Callable[[str, float], None],
 ) -> StackFit:
     """From `coarse_motion` on. `tell` is given each stage as it begins, and the share of the work that is done."""
-    lines, placed = measurements.lines, measurements.central
+    lines, given = measurements.lines, Poses.name in model.given
+    placed = lines.trains if given else measurements.central
     has_periphery = not placed.equal(lines.trains)
     calm = not has_periphery and is_calm(model)
     tell("refining the motion", 0.6 if calm else 0.2)
@@ -73,8 +85,9 @@ def estimate_stack(
     calm = calm and is_calm(model)  # a tremor shows only now
     if not calm:
         model = run(schedules.STACK_POLISH, model, lines.only(placed))
-    assert model.poses.curvatures is not None
-    curvatures = _LEFT_BY_THE_VOLUME * model.poses.curvatures
+    curvatures = _LEFT_BY_THE_VOLUME * (_GIVEN * torch.eye(6, device=lines.device).expand(*placed.shape, 6, 6))
+    if model.poses.curvatures is not None:
+        curvatures = _LEFT_BY_THE_VOLUME * model.poses.curvatures
 
     if has_periphery:
         tell("placing outer shots", 0.35)

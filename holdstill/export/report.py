@@ -8,33 +8,51 @@ from dataclasses import asdict
 from typing import Any, get_args
 
 from holdstill.data import EchoPose, ScanResult, SliceResult, Status, TrainPose
-from holdstill.quality.verdict import farthest_mm, make_verdict
+from holdstill.quality.verdict import Stack, make_verdict, verdict_code
 from holdstill.raw.plan import ScanPlan
 from holdstill.raw.summary import describe_image, describe_protocol
 from holdstill.settings import Settings
 
 FORMAT = 1
+_OF_SLICES = (
+    *("search", "quality", "residual_fraction", "error_fraction", "still_error_fraction"),
+    *("even_error_fraction", "even_still_error_fraction", "even_arc_error_fraction", "unseen_mm"),
+)
+_OF_STACKS = ("motion_mm", "mean_motion_mm", "pose_spread_mm")
 
 
 def sum_up(plan: ScanPlan, results: Sequence[SliceResult], settings: Settings, note: str = "") -> ScanResult:
     """The results with their report, which has one entry for each image, in the plan's order."""
-    motion = _in_time_order(plan, results)
-    verdict = make_verdict(results, motion, plan.incomplete)
+    motion, members = _in_time_order(plan, results), members_of_stacks(plan)
+    rank = {id(train): number for number, train in enumerate(motion)}
+    stacks = [
+        Stack(
+            [results[index] for index in own],
+            [plan.images[index].number for index in own],
+            sorted((train for index in own for train in results[index].motion), key=lambda train: rank[id(train)]),
+        )
+        for own in members
+    ]
+    verdict, places = (
+        make_verdict(stacks, plan.incomplete),
+        {n: place for place, own in enumerate(members) for n in own},
+    )
     slices = [
         describe_image(image)
-        | {"status": result.status, "reason": result.reason, "seconds": round(result.seconds, 3)}
-        | {
-            name: getattr(result, name)
-            for name in ("search", "residual_fraction", "error_fraction", "still_error_fraction")
-        }
+        | {"number": image.number, "stack": places[index], "status": result.status, "reason": result.reason}
+        | {"seconds": round(result.seconds, 3)}
+        | {name: getattr(result, name) for name in _OF_SLICES}
         | {"shots": [asdict(shot) for shot in result.shots]}
-        for image, result in zip(plan.images, results, strict=True)
+        for index, (image, result) in enumerate(zip(plan.images, results, strict=True))
     ]
+    entries = [_describe_stack(each, plan.incomplete) for each in stacks]
     report = {
         "format": FORMAT,
         "method": settings.method,
         "verdict": verdict,
-        "motion_mm": farthest_mm(results, motion),
+        "verdict_code": verdict_code(stacks, plan.incomplete),
+        **{name: max((each[name] for each in entries if each[name] is not None), default=None) for name in _OF_STACKS},
+        "stacks": entries,
         "protocol": describe_protocol(plan),
         "incomplete": plan.incomplete,
         "notes": [
@@ -46,9 +64,32 @@ def sum_up(plan: ScanPlan, results: Sequence[SliceResult], settings: Settings, n
         "slices": slices,
     }
     if motion:
-        vectors = ("shift_mm", "rotation_deg")
-        report["motion"] = [asdict(each) | {name: list(getattr(each, name)) for name in vectors} for each in motion]
+        report["motion"] = [_describe_pose(each) for each in motion]
     return ScanResult(tuple(results), report, motion, verdict)
+
+
+def members_of_stacks(plan: ScanPlan) -> list[list[int]]:
+    """The images of each of the report's `stacks`. Those that have no neighbour share the last."""
+    stacks = [group.members for group in plan.groups if len(group.members) > 1]
+    others = [group.members[0] for group in plan.groups if len(group.members) == 1]
+    return [*stacks, *filter(None, [others])]
+
+
+def _describe_stack(stack: Stack, incomplete: str) -> dict[str, Any]:
+    shown = {each.pose for each in stack.results if each.pose}
+    return {
+        "numbers": list(stack.numbers),
+        "verdict": make_verdict([stack], incomplete),
+        "verdict_code": verdict_code([stack], incomplete),
+        **{name: getattr(stack, name) for name in _OF_STACKS},
+        "motion_trusted": stack.is_trusted,
+        "tremor": stack.has_tremor,
+        "pose": _describe_pose(shown.pop()) if len(shown) == 1 else None,
+    }
+
+
+def _describe_pose(pose: TrainPose) -> dict[str, Any]:
+    return asdict(pose) | {name: list(getattr(pose, name)) for name in ("shift_mm", "rotation_deg")}
 
 
 def _in_time_order(plan: ScanPlan, results: Sequence[SliceResult]) -> tuple[TrainPose, ...]:

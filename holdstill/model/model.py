@@ -45,6 +45,8 @@ class Model(Batched):
         Shares the batches among the cores.
     keeps
         Whether there is room to keep the operator.
+    given
+        The terms that come from elsewhere, and that no step moves.
     """
 
     lines: Lines
@@ -53,6 +55,7 @@ class Model(Batched):
     spread: Spread = in_turn
     keeps: bool = True
     local_trust: Tensor | None = None
+    given: tuple[str, ...] = ()
     _known: dict[str, Any] = field(default_factory=dict, init=False)
 
     @classmethod

@@ -21,7 +21,7 @@ from holdstill.raw.plan import ImageKey, ImagePlan, ScanPlan
 
 if TYPE_CHECKING:
     from holdstill.pipeline.corrector import Corrector
-    from holdstill.pipeline.method import Slice
+    from holdstill.pipeline.uncorrected import Slice
     from holdstill.pipeline.workers import Workers
 
 _log = logging.getLogger(__name__)

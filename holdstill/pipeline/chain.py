@@ -12,18 +12,21 @@ from functools import partial
 from itertools import count, takewhile
 from typing import TypeVar
 
+import numpy as np
+
 from holdstill.data import SliceResult
 from holdstill.errors import InputError, lacks_memory, one_line
 from holdstill.pipeline.ahead import Ahead
 from holdstill.pipeline.corrector import Corrector
 from holdstill.pipeline.early import Live
-from holdstill.pipeline.method import Slice
 from holdstill.pipeline.progress import Tell, Tracker, tell_nobody
+from holdstill.pipeline.uncorrected import Slice, fields_of
 from holdstill.pipeline.workers import StoppedError, Workers
+from holdstill.quality.signal import without_signal
 from holdstill.raw.assembly import assemble
 from holdstill.raw.kinds import usual
 from holdstill.raw.plan import ImagePlan, ScanPlan
-from holdstill.raw.stacks import check_stack_size, plan_stack
+from holdstill.raw.stacks import check_stack_size, echo_sets, plan_stack
 
 _log = logging.getLogger(__name__)
 _Outcome = TypeVar("_Outcome")
@@ -62,10 +65,11 @@ class Chain:
         announce: Callable[[str], None] | None = None,
     ) -> None:
         self._tracker, self._ahead, self._announce = Tracker(tell), ahead, announce
-        alone = [[index] for index in range(len(plan.images))]
-        self._groups = [group.members for group in plan.groups] if corrector.solves_stacks else alone
-        for group in self._groups:
-            check_stack_size(plan, group)
+        # Each holds what is solved together: for every slice, its echoes.
+        self._heads = [list(zip(*echoes, strict=True)) for echoes in echo_sets(plan)]
+        self._heads = self._heads if corrector.solves_stacks else [[each] for head in self._heads for each in head]
+        for head in self._heads:
+            check_stack_size(plan, [echoes[0] for echoes in head])
         self._plan, self._corrector, self._workers, self._watch = plan, corrector, workers, watch
         self._stop, self._abandoned = stop or threading.Event(), threading.Event()
         if usable := next((image for image in plan.images if not image.obstacle), None):
@@ -81,7 +85,8 @@ class Chain:
 
     def arc_images(self) -> Iterator[Slice]:
         """The slices with their uncorrected images, in the plan's order."""
-        return self._in_order(self._workers.quick.submit(self._arc, image) for image in self._plan.images)
+        slices = self._in_order(self._workers.quick.submit(self._arc, image) for image in self._plan.images)
+        return self._without_shading(slices) if self._corrector.settings.bias_correction else slices
 
     def results(self, slices: Iterable[Slice]) -> Iterator[SliceResult]:
         """What becomes of each of `arc_images`, in the same order."""
@@ -96,19 +101,62 @@ class Chain:
             index += len(burst)
             yield burst
 
+    def _without_shading(self, slices: Iterable[Slice]) -> Iterator[Slice]:
+        """A stack's slices wait for each other. All its echoes and repetitions get the field of the first."""
+        by_last, fields = {max(group.members): group.members for group in self._plan.groups}, dict[bytes, np.ndarray]()
+        waiting, ready, next_index = dict[int, Slice](), dict[int, Slice](), 0
+        for index, waiting[index] in enumerate(slices):
+            if members := by_last.get(index):
+                own, places = (
+                    [waiting.pop(each) for each in members],
+                    [self._plan.images[each].geometry for each in members],
+                )
+                where = np.r_[[[*each.corner, *each.read, *each.phase] for each in places]].round(2).tobytes()
+                where += repr((own[0].data.output, places[0].known or self._plan.images[index].key.slice)).encode()
+                if where not in fields:
+                    fields[where] = fields_of(own, np.array([each.centre @ places[0].normal for each in places]))
+                ready |= {
+                    n: replace(each, field=field) for n, each, field in zip(members, own, fields[where], strict=True)
+                }
+            while next_index in ready:
+                yield ready.pop(next_index)
+                next_index += 1
+
     def _start_groups(self, slices: Iterable[Slice]) -> Iterator[Future[dict[int, SliceResult]]]:
         """Each stack or lone slice begins when the last of its ARC images is there."""
-        by_last = {max(group): group for group in self._groups}
-        waiting: dict[int, Slice] = {}
+        by_last, corrects = (
+            {max(map(max, head)): head for head in self._heads},
+            self._corrector.settings.method != "arc",
+        )
+        waiting, signals, empty = dict[int, Slice](), list[bool](), dict[int, Slice]()
         for index, waiting[index] in enumerate(slices):
-            members = {each: waiting.pop(each) for each in by_last.get(index, ())}
-            usable = {each: scanned for each, scanned in members.items() if not scanned.obstacle}
+            signals.append(waiting[index].has_signal)
+            usable = []
+            for echoes in ({each: waiting.pop(each) for each in indices} for indices in by_last.get(index, ())):
+                if any(each.obstacle for each in echoes.values()) or not corrects:
+                    yield self._workers.slow.submit(self._alone, echoes)
+                elif any(each.has_signal for each in echoes.values()):
+                    usable.append(echoes)
+                else:
+                    empty |= echoes
             if len(usable) > 1:
                 yield self._workers.stacks.submit(self._together, usable)
-            for each in members.keys() - usable if len(usable) > 1 else members:
-                yield self._workers.slow.submit(
-                    lambda index, scanned: {index: self._alone(index, scanned)}, each, members[each]
-                )
+            elif usable:
+                yield self._workers.slow.submit(self._alone, usable[0])
+        if empty:
+            yield self._workers.quick.submit(self._without_signal, empty, signals)
+
+    def _without_signal(self, empty: dict[int, Slice], signals: list[bool]) -> dict[int, SliceResult]:
+        """Slices that belong to no stack are taken to lie in the order of their counters."""
+        rows = [group.members for group in self._plan.groups if len(group.members) > 1]
+        rows.append(sorted(set(range(len(signals))).difference(*rows)))
+        self._part(len(empty))("ARC", 1)
+        return {
+            index: empty[index].delivered(without_signal(empty[index].shaded_image, number, [signals[n] for n in row]))
+            for row in rows
+            for number, index in enumerate(row)
+            if index in empty
+        }
 
     def _in_order(self, futures: Iterable[Future[_Outcome]]) -> Iterator[_Outcome]:
         """Only a few are started ahead, so that memory does not grow with the scan."""
@@ -147,33 +195,37 @@ class Chain:
             reason = f"{cause}; missing lines were left empty, so the image may be aliased"
         return replace(scanned, obstacle=reason or scanned.obstacle)
 
-    def _together(self, slices: dict[int, Slice]) -> dict[int, SliceResult]:
+    def _together(self, head: list[dict[int, Slice]]) -> dict[int, SliceResult]:
+        """`head` has each slice's echoes."""
+        echoes = [dict(each) for each in zip(*(own.items() for own in head), strict=True)]
+        slices = {index: scanned for echo in echoes for index, scanned in echo.items()}
         try:
-            stack = plan_stack(self._plan, list(slices))
-            early = self._ahead.motion.of(stack.keys) if self._ahead else None
+            stacks = [plan_stack(self._plan, list(echo)) for echo in echoes]
+            early = self._ahead.motion.of(stacks[0].keys) if self._ahead else None
             live = Live(early, self._announce) if self._announce else None
             spread_on = partial(self._workers.spread_on, lambda: self._stopping)
-            results = self._corrector.correct_stack(
-                list(slices.values()), stack, spread_on, self._part(len(slices)), live
-            )
+            by_echo = [list(echo.values()) for echo in echoes]
+            results = self._corrector.correct_stack(by_echo, stacks, spread_on, self._part(len(slices)), live)
             return dict(zip(slices, results, strict=True))
         except StoppedError:
             return {index: scanned.uncorrected(_STOPPED) for index, scanned in slices.items()}
         except Exception as error:  # noqa: BLE001 (each slice can still be corrected by itself)
             remark = f"corrected in-plane only: {_explain(error, 'a stack', 'motion estimation for the stack')}"
-        futures = {index: self._workers.slow.submit(self._alone, index, scanned) for index, scanned in slices.items()}
-        return {index: future.result().remarked(remark) for index, future in futures.items()}
+        futures = [self._workers.slow.submit(self._alone, own) for own in head]
+        return {index: result.remarked(remark) for future in futures for index, result in future.result().items()}
 
-    def _alone(self, index: int, scanned: Slice) -> SliceResult:
-        if self._stopping and not scanned.obstacle:
-            return scanned.uncorrected(_STOPPED)
+    def _alone(self, echoes: dict[int, Slice]) -> dict[int, SliceResult]:
+        hindered = any(each.obstacle for each in echoes.values())
+        if self._stopping and not hindered:
+            return {index: scanned.uncorrected(_STOPPED) for index, scanned in echoes.items()}
         try:
-            return self._corrector.correct(scanned)
+            return dict(zip(echoes, self._corrector.correct_echoes(list(echoes.values())), strict=True))
         except Exception as error:  # noqa: BLE001 (the other slices must go on)
-            return scanned.uncorrected(_explain(error, f"slice {self._plan.images[index].key.slice}", "this slice"))
+            reason = _explain(error, f"slice {self._plan.images[min(echoes)].number}", "this slice")
+            return {index: scanned.uncorrected(reason) for index, scanned in echoes.items()}
         finally:
-            corrects = not scanned.obstacle and self._corrector.settings.method != "arc"
-            self._part(1)("slice by slice" if corrects else "ARC", 1)
+            corrects = not hindered and self._corrector.settings.method != "arc"
+            self._part(len(echoes))("slice by slice" if corrects else "ARC", 1)
 
     def _part(self, n_slices: int) -> Tell:
         return self._tracker.part((1 - _ARC_SHARE) * n_slices / len(self._plan.images))

@@ -13,16 +13,20 @@ from typing import TypeVar
 
 import numpy as np
 import torch
+from pydantic import ValidationError
 
 from holdstill.data import Grid, SliceData, SliceResult, estimation_obstacle
 from holdstill.errors import InputError, first_line
-from holdstill.model.batches import Spread
+from holdstill.model.batches import Spread, in_turn
+from holdstill.model.coil_faults import with_coils_mended
 from holdstill.model.whitening import virtual_coils
 from holdstill.pipeline import method
 from holdstill.pipeline.device import choose_device
 from holdstill.pipeline.early import Early, Live, Whitened
-from holdstill.pipeline.method import Slice
+from holdstill.pipeline.method import Means
 from holdstill.pipeline.progress import Tell, tell_nobody
+from holdstill.pipeline.uncorrected import Slice, arc
+from holdstill.quality.estimate import Calibration, default_calibration
 from holdstill.raw.stacks import StackPlan
 from holdstill.recon.denoisers import Denoiser, by_network, by_total_variation
 from holdstill.recon.networks.hybrid import HybridNetwork
@@ -33,6 +37,7 @@ from holdstill.recon.networks.weights import (
     SHIPPED_WEIGHTS,
     Network,
     load_network,
+    stored_calibration,
 )
 from holdstill.settings import Settings
 from holdstill.spelling import counted
@@ -49,7 +54,7 @@ class Corrector:
         self.settings, (self.device, self.device_note) = settings, choose_device(settings.device)
         self._crowded, self._turn = threading.Event(), threading.Lock()
         network = _load_network(settings)
-        self._networks = {_CPU: network} if network else {}
+        self._networks, self._calibration = {_CPU: network} if network else {}, _load_calibration(settings)
 
     def with_settings(self, settings: Settings) -> Corrector:
         """A corrector for other settings, which keeps the warm weights if they serve."""
@@ -82,16 +87,16 @@ class Corrector:
         ARC is many small steps of differing sizes, which the CPU's cores do better than a GPU.
         """
         with torch.no_grad():
-            scanned = method.arc(data, self.settings)
+            scanned = arc(data, self.settings)
         n_live = int(data.lines.any((1, 2)).sum())
         obstacle = estimation_obstacle(data.shots, n_live, data.grid) if n_live else "the slice holds only zeros"
         # Only the paper's network needs the file's own coils again.
-        kept = data if self.settings.method == "paper" else replace(data, lines=data.lines[:0].copy())
+        kept = scanned.data if self.settings.method == "paper" else replace(scanned.data, lines=data.lines[:0].copy())
         return replace(scanned, data=kept, obstacle=obstacle)
 
     def zero_filled(self, data: SliceData) -> Slice:
         """For when even ARC cannot be had."""
-        return method.arc(data, self.settings, fill=False)
+        return arc(data, self.settings, fill=False)
 
     @property
     def solves_stacks(self) -> bool:
@@ -99,28 +104,36 @@ class Corrector:
 
     def correct(self, scanned: Slice) -> SliceResult:
         """Estimate one slice's in-plane motion, and judge the result."""
+        return self.correct_echoes([scanned])[0]
+
+    def correct_echoes(self, echoes: Sequence[Slice]) -> list[SliceResult]:
+        """The same for a slice's echoes of the same trains."""
         if self.settings.method == "arc":
-            return scanned.uncorrected(scanned.obstacle or "method arc does not correct")
-        if scanned.obstacle:
-            return scanned.uncorrected()
-        return self._timed(lambda device: [self._correct(scanned, device)])[0]
+            return [each.uncorrected(each.obstacle or "method arc does not correct") for each in echoes]
+        if faulty := next((each for each in echoes if each.obstacle), None):
+            cause = f"in echo {echoes.index(faulty) + 1}, {faulty.obstacle}"
+            return [each.uncorrected(each.obstacle or cause) for each in echoes]
+        return self._timed(lambda device: self._correct(echoes, device))
 
     def correct_stack(
         self,
-        slices: Sequence[Slice],
-        plan: StackPlan,
+        echoes: Sequence[Sequence[Slice]],
+        plans: Sequence[StackPlan],
         spread_on: Callable[[torch.device], Spread],
         tell: Tell = tell_nobody,
         live: Live | None = None,
     ) -> list[SliceResult]:
-        """Solve slices without obstacles as one head. Each is given an equal share of the time."""
+        """Solve slices without obstacles as one head, echo after echo. Each is given an equal share of the time."""
 
         def work(device: torch.device) -> list[SliceResult]:
-            return method.correct_stack(
-                slices, plan, self._denoiser(device), self.settings, device, spread_on(device), tell, live
-            )
+            results = method.correct_stack(echoes, plans, self.means(device, spread_on(device)), tell, live)
+            return [each for echo in results for each in echo]
 
         return self._timed(work)
+
+    def means(self, device: torch.device, spread: Spread = in_turn) -> Means:
+        """What the method works with on this device."""
+        return Means(self._denoiser(device), self._calibration, self.settings, device, spread)
 
     def estimate_early(
         self,
@@ -132,12 +145,12 @@ class Corrector:
         """The coarse motion of a stack whose last trains are still to come."""
 
         def whitened(data: SliceData) -> Whitened:
+            data = with_coils_mended(data)
             return replace(data, lines=data.lines[:0].copy()), virtual_coils(data, self.settings.virtual_coils, _CPU)
 
         pairs = spread_on(_CPU)(whitened, slices)
-        return self._with_fallback(lambda device: method.estimate_early(pairs, plan, device, spread_on(device), last))[
-            0
-        ]
+        early, _ = self._with_fallback(lambda on: method.estimate_early(pairs, plan, on, spread_on(on), last))
+        return early
 
     def _timed(self, work: Callable[[torch.device], list[SliceResult]]) -> list[SliceResult]:
         started = time.perf_counter()
@@ -165,12 +178,11 @@ class Corrector:
                     torch.cuda.empty_cache()
             return work(_CPU), cause and f"{cause}, so the CPU did this"
 
-    def _correct(self, scanned: Slice, device: torch.device) -> SliceResult:
-        network, settings = self._network_on(device), self.settings
-        if not isinstance(network, PaperNetwork):
-            return method.correct_slice(scanned, self._denoiser(device), settings, device)
-        self.check(len(scanned.data.lines), scanned.data.shots, scanned.data.grid)
-        return method.correct_as_published(scanned, network, settings, device)
+    def _correct(self, echoes: Sequence[Slice], device: torch.device) -> list[SliceResult]:
+        if not isinstance(network := self._network_on(device), PaperNetwork):
+            return method.correct_slice(echoes, self.means(device))
+        self.check(len(echoes[0].data.lines), echoes[0].data.shots, echoes[0].data.grid)
+        return [method.correct_as_published(each, network, self.settings, device) for each in echoes]
 
     def _network_on(self, device: torch.device) -> Network | None:
         """It moves there on first use, so that a failure to do so falls back like any other."""
@@ -191,3 +203,12 @@ def _load_network(settings: Settings) -> Network | None:
     if settings.weights:
         raise InputError(f"method {settings.method} uses no weights; leave out the setting weights")
     return None
+
+
+def _load_calibration(settings: Settings) -> Calibration:
+    path = settings.weights or SHIPPED_WEIGHTS
+    stored = stored_calibration(path) if settings.method == "hybrid" else None
+    try:
+        return default_calibration() if stored is None else Calibration.model_validate(stored)
+    except ValidationError as error:
+        raise InputError(f"the calibration in {path} cannot be used: {error.errors()[0]['msg']}") from None

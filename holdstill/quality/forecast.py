@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import cast
 
-from holdstill.estimation.through_plane import Heights
+from holdstill.estimation.through_plane import Heights, over_trains
 from holdstill.model.error import FITTED
 from holdstill.model.model import Model
 from holdstill.model.terms.volume import Volume
@@ -15,9 +15,7 @@ _UNEXPLAINED = 2.0  # a mean misfit; a head that the model describes leaves unde
 
 def is_trouble_likely(coarse: Model) -> bool:
     """Whether the head moved far through-plane, or the model does not explain the data."""
-    lines, misfits = coarse.lines, FITTED.misfits(coarse.lines, coarse.squares)
-    squares_mm = (Heights.of(coarse).distances_mm(lines.centre_shots).square() * lines.trains).sum(
-        1
-    ) / lines.trains.sum(1)
-    far = squares_mm.max().sqrt() > _FAR * cast(Volume, coarse.head).prior.layout.thickness_mm
+    misfits = FITTED.misfits(coarse.lines, coarse.squares)
+    distances_mm = over_trains(coarse, Heights.of(coarse).from_shots_mm(coarse.lines.centre_shots))
+    far = distances_mm.max() > _FAR * cast(Volume, coarse.head).prior.layout.thickness_mm
     return bool(far | ~(misfits.sum() / (misfits > 0).sum() < _UNEXPLAINED))

@@ -9,6 +9,7 @@ import numpy as np
 from holdstill.data import USUAL_ECHO_SPACING_S, Calibration, Grid, SliceData, places_in_train
 from holdstill.errors import InputError
 from holdstill.raw.averages import with_averages_aligned
+from holdstill.raw.gross_spikes import mend_gross_spikes
 from holdstill.raw.kinds import usual
 from holdstill.raw.layout import LOW_GAIN_FLAG, flagged
 from holdstill.raw.phase_correction import Readouts, remove_echo_phase
@@ -34,6 +35,7 @@ def assemble(plan: ScanPlan, image: ImagePlan) -> tuple[SliceData, str]:
         columns[: filled[0]] = columns[filled[-1] + 1 :] = False
     lines *= columns
     rows = placement.rows(heads)
+    spiky = mend_gross_spikes(lines, rows / placement.grid.matrix[0] - 0.5)
 
     segments = heads["idx"]["segment"].astype(int)
     counted = None if image.shots is None else places_in_train(image.shots)
@@ -52,7 +54,7 @@ def assemble(plan: ScanPlan, image: ImagePlan) -> tuple[SliceData, str]:
     data = SliceData(
         lines, rows, image.shots, placement.grid, image.encoding.recon, echoes, partial, noise, calibration, low_gain
     )
-    data = replace(data, echo_spacing_s=echo_spacing_s(plan, image))
+    data = replace(data, echo_spacing_s=echo_spacing_s(plan, image), spiky=spiky)
     faults = [(spoiled, "held NaN or infinite samples, taken as zero"), (short, "lacked samples or channels")]
     return data, "; ".join(f"{which.sum()} of its readouts {fault}" for which, fault in faults if which.any())
 
@@ -81,6 +83,7 @@ def _calibration(scan: RawScan, image: ImagePlan, n_coils: int) -> Calibration |
     lines, measured, spoiled = read_lines(scan, image.calibration, placement, n_coils, placement.centres(heads))
     if spoiled.all() or not measured.any():
         return None
+    mend_gross_spikes(lines, np.zeros(len(heads)))
     lines, _ = without_oversampling(lines, measured.max(0), placement.grid.matrix[1])
     numbers, n_rows = line_numbers(heads), placement.grid.matrix[0]
     # Separate lines may be numbered from their own first.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from holdstill.data import USUAL_TR_S, EchoPose, StackLayout, TrainPose
+from holdstill.data import USUAL_TR_S, EchoPose, KnownMotion, StackLayout, TrainPose
 from holdstill.errors import InputError
 from holdstill.raw.contrast import inversion_time_ms
 from holdstill.raw.grouping import FAR_APART_MM
@@ -31,6 +31,8 @@ class StackPlan:
         from the mean of all the scan's slices' positions.
     timed
         Whether the times in `layout` are measured, and not guessed from the order of arrival.
+    known
+        Its motion, if that comes from elsewhere.
     """
 
     keys: tuple[ImageKey, ...]
@@ -38,6 +40,7 @@ class StackPlan:
     axes: np.ndarray
     middle: np.ndarray
     timed: bool
+    known: KnownMotion | None = None
 
     def in_patient(self, number: int, poses: np.ndarray, reliable: Sequence[bool]) -> tuple[TrainPose, ...]:
         """Slice `number`'s trains, from `poses` (shot, 6) in the stack's own axes."""
@@ -69,6 +72,20 @@ class StackPlan:
 
     def _times_s(self, times_s: np.ndarray) -> list[float | None]:
         return [round(each, 4) + 0 if self.timed else None for each in times_s.tolist()]
+
+
+def echo_sets(plan: ScanPlan) -> list[list[list[int]]]:
+    """The members of the plan's groups, with those together that are the echoes of the same trains."""
+    sets: dict[object, list[list[int]]] = {}
+    for members, _ in plan.groups:
+        images = [plan.images[index] for index in members]
+        in_all_trains = all(
+            each.shots is not None and each.trains.labels is not None and each.shots.max() == each.trains.labels.max()
+            for each in images
+        )
+        keys = tuple(each.key._replace(contrast=0 if in_all_trains else each.key.contrast) for each in images)
+        sets.setdefault((keys, in_all_trains), []).append(members)
+    return list(sets.values())
 
 
 def check_stack_size(plan: ScanPlan, members: Sequence[int]) -> None:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from holdstill.estimation.fits import SliceFits, held_to_data
+from holdstill.estimation.fits import SliceFits, held_to_data, without_smoothing
 from holdstill.estimation.stack import StackFit
 from holdstill.model.error import EXACT
 from holdstill.model.maths.fourier import blur, power, regrid, resize, to_kspace
@@ -33,12 +34,22 @@ def is_clean(stack: StackFit) -> bool:
 
 
 def final_images(
+    fits: SliceFits, transfer: Tensor, near: Surroundings | None, denoiser: Denoiser, strength: float, *, clean: bool
+) -> Model:
+    """The model with its final images. `strength` is the setting `denoising`."""
+    final = _denoised(fits, transfer, near, denoiser, clean=clean) if strength else fits.model
+    if strength == 1:
+        return final
+    noisy = without_smoothing(fits.model).head.values
+    return final.changed(SliceImages.showing(noisy + strength * (final.head.values - noisy)))
+
+
+def _denoised(
     fits: SliceFits, transfer: Tensor, near: Surroundings | None, denoiser: Denoiser, *, clean: bool
 ) -> Model:
-    """The model with its final images.
+    """A denoiser that raises the objective more than taking out noise would is taking out signal.
 
-    A denoiser that raises the objective more than taking out noise would is taking out signal, as at the noisy top of
-    the head. Only a share of its change is then kept.
+    That happens at the noisy top of the head. Only a share of its change is then kept.
     """
     model, wanted = fits.model, fits.outliers.any(1) | (not clean)
     if not wanted.any():
@@ -52,12 +63,28 @@ def final_images(
     return model.changed(SliceImages.showing(before + share[:, None, None] * (after.head.values - before)))
 
 
-def on_output_grid(fits: SliceFits, final: Model) -> np.ndarray:
-    """Float32 (slice, phase, read) magnitudes, with the units, the shading and the echo decay of the raw data."""
-    measurements, grid = fits.measurements, final.lines.grid
-    coefficients = final.sensitivities.values @ measurements.unmixing.mT[:, None]
-    kspace = to_kspace(final.head.values * power(render(coefficients, grid.matrix)).sum(1).sqrt())
+def raw_shading(fits: SliceFits) -> Tensor:
+    """Real (slice, phase, read): the root sum of squares of the sensitivities of the file's own coils."""
+    coefficients = fits.model.sensitivities.values @ fits.measurements.unmixing.mT[:, None]
+    return power(render(coefficients, fits.model.lines.grid.matrix)).sum(1).sqrt()
+
+
+def on_output_grid(fits: SliceFits, images: Tensor) -> Tensor:
+    """Complex (slice, ..., phase, read) with the echo decay of the raw data, from images on the model's grid."""
+    measurements, axes = fits.measurements, (slice(None), *[None] * (images.ndim - 3))
     # Detail finer than any that was measured could only be invented.
-    kspace = resize(kspace * final.gains.row_filter() * final.lines.band(), measurements.encoded.matrix)
-    magnitudes = regrid(kspace, measurements.encoded, measurements.output).abs()
-    return (magnitudes.double().cpu() * torch.tensor(measurements.units, device="cpu")[:, None, None]).float().numpy()
+    kspace = to_kspace(images) * (fits.model.gains.row_filter() * fits.model.lines.band())[axes]
+    return regrid(resize(kspace, measurements.encoded.matrix), measurements.encoded, measurements.output)
+
+
+def complex_images(fits: SliceFits, final: Model, unmixing: Sequence[Tensor]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each slice's `SliceResult.complex_image` and `sensitivities`, for its `VirtualCoils.unmixing`."""
+    grid, output = final.lines.grid, fits.measurements.output
+    images = on_output_grid(fits, final.head.values * raw_shading(fits)).cpu()
+    virtual = regrid(to_kspace(render(final.sensitivities.values, grid.matrix)), grid, output).cpu()
+    pairs = []
+    for image, coils, to_file, unit in zip(images, virtual, unmixing, fits.measurements.units, strict=True):
+        n_coils = min(len(coils), to_file.shape[1])
+        own = torch.tensordot(to_file[:, :n_coils], coils[:n_coils], 1)
+        pairs.append(((image * unit).numpy(), (own / power(own).sum(0).sqrt().clamp(min=1e-20)).numpy()))
+    return pairs

@@ -1,7 +1,7 @@
 """From a solved stack to each slice in its reference pose.
 
 Slices are too thick and far apart for the volume to be the image. It serves only for what each train saw differently
-from the shot that is shown. That is taken out of the data, and what is left is a scan with in-plane motion alone.
+from the pose that is shown. That is taken out of the data, and what is left is a scan with in-plane motion alone.
 """
 
 from __future__ import annotations
@@ -39,13 +39,14 @@ _ADJACENT = 1.5  # times the usual spacing, within which the next slice is a nei
 
 
 class ReferencePoses:
-    """`shown`, integer (slice,), is the shot in whose pose each slice is solved."""
+    """`shown` are the poses (slice, 6) in which the slices are solved."""
 
     def __init__(self, stack: StackFit, shown: Tensor) -> None:
         self._stack, self._shown, self._volume = stack, shown, cast(Volume, stack.model.head)
         self._heights, self._speeds = Heights.of(stack.model), speeds_mm_per_s(stack.model.poses)
-        unexplained, signal = unexplained_energies(stack.model).sum(0).tolist()
-        self._unexplained_share = max(unexplained, 0) / max(signal, 1)
+        self._shown_mm = Heights.of(stack.model, shown[:, None]).of_cuts_mm[:, 0]
+        unexplained, signal = unexplained_energies(stack.model).unbind(1)
+        self._unexplained_share = (unexplained.clamp(min=0) / signal.clamp(min=1)).median()
         lines = stack.measurements.lines
         self.batches = batch_ranges(len(shown), lines.trains.shape[1] * math.prod(lines.grid.matrix), lines.device)
 
@@ -67,10 +68,11 @@ class ReferencePoses:
         if not stack.calm or outliers.any():
             fitted = least_squares(start.changed(lines=start.lines.only(used)))
 
-        unseen = unseen_shares(self._heights, stack.placed, slices, shown, self._volume.prior.layout.thickness_mm)
+        thickness_mm, deviations = self._volume.prior.layout.thickness_mm, stack.deviations[slices]
+        unseen = unseen_shares(self._heights, stack.placed, slices, self._shown_mm[slices], thickness_mm)
         through_plane = self._through_plane(slices, fitted.lines, used, taken_out, unseen)
-        sure = used & (stack.deviations[slices] < SURE_DEVIATION)
-        fits = SliceFits(measurements, fitted, misfits, used, outliers, sure, through_plane)
+        sure = used & (deviations < SURE_DEVIATION)
+        fits = SliceFits(measurements, fitted, misfits, used, outliers, sure, deviations, through_plane)
         return fits, None if stack.calm else self._surroundings(slices, solved, taken_out, unseen)
 
     def _through_plane(
@@ -80,25 +82,21 @@ class ReferencePoses:
         radii_per_mm = lines.radii_per_mm()[:, :, 0]
         rings = torch.bucketize(radii_per_mm, radii_per_mm.new_tensor(RING_RADII_PER_MM).unfold(0, 2, 1).mean(1))
         shares = picked((self._heights.in_head[slices, None, None] @ unseen)[:, :, 0], lines.shots).gather(2, rings)
-        signal = (lines.energy * lines.measured * lines.row_shares())[:, :, 0] * lines.n_coils
         speeds = torch.where(whole.trains, self._speeds[slices], torch.nan).nanmedian(1).values
         train_s = USUAL_ECHO_SPACING_S * whole.present.sum(1) / whole.trains.sum(1)
         return ThroughPlane(
-            self._stack.model.poses.values[slices],
-            (self._heights.distances_mm(self._shown)[slices] * used).amax(1),
+            (self._heights.distances_mm(self._shown_mm)[slices] * used).amax(1),
             max(_REACH_OF_STACK * float(np.ptp(layout.heights_mm)), _REACH_OF_SLICE * layout.thickness_mm),
-            power(taken_out).sum((1, 2, 3)),
-            (shares * signal).sum((1, 2)),
+            taken_out,
+            shares[:, :, None],
             self._unexplained_share,
             speeds * train_s / math.sqrt(12),  # the deviation of a uniform spread
         )
 
     def _surroundings(self, slices: slice, solved: Model, taken_out: Tensor, unseen: Tensor) -> Surroundings:
         volume, shown, grid = cast(Volume, solved.head), self._shown[slices], solved.lines.grid
-        layout, (cut, pose) = (
-            volume.prior.layout,
-            (picked(each, shown) for each in volume.decompose(solved.poses.values)),
-        )
+        layout, (cut, pose) = volume.prior.layout, (each[:, 0] for each in volume.decompose(shown[:, None]))
+        above_mm = self._heights.of_cuts_mm[slices] - self._shown_mm[slices, None]
         cuts = cut[:, None] + torch.nn.functional.pad(layout.spacing_mm * centred(3, cut.device)[:, None], (0, 2))
         images = as_image(Cuts(grid, volume.prior.planes, cuts, solved.reach.strains)(volume.voxels))
         adjacent = np.diff(layout.heights_mm, prepend=-np.inf, append=np.inf) < _ADJACENT * layout.spacing_mm
@@ -106,7 +104,7 @@ class ReferencePoses:
         return Surroundings(
             warp(images, pose[:, None], grid.pixel_mm),
             taken_out,
-            (self._heights.above_mm(self._shown)[slices] / layout.thickness_mm).unflatten(2, POINTS),
+            (above_mm / layout.thickness_mm).unflatten(2, POINTS),
             unseen[..., _FINE_RING].unflatten(2, POINTS),
             self._heights.in_head[slices].unflatten(1, POINTS),
             -solved.trust.log(),
@@ -116,8 +114,9 @@ class ReferencePoses:
 
 def _flattened(solved: Model, shown: Tensor, whole: Lines) -> tuple[Model, Tensor]:
     """The shown cuts as slice images, with all of k-space less what the trains saw differently; and that difference."""
-    signal = solved.signal()
-    cuts = picked(signal.cuts, picked(signal.anchors, shown))
+    signal, volume = solved.signal(), cast(Volume, solved.head)
+    cut, pose = volume.decompose(shown[:, None])
+    cuts = Cuts(solved.lines.grid, volume.prior.planes, cut, solved.reach.strains)(volume.voxels)[:, 0]
     taken_out = signal.operator(signal.excited(signal.tissue) - cuts[:, None])
     taken_out *= solved.line_multiplier * solved.lines.measured
     taken_out = padded(with_columns(taken_out, whole.grid.matrix[1]), *whole.data.shape[:2])
@@ -126,7 +125,6 @@ def _flattened(solved: Model, shown: Tensor, whole: Lines) -> tuple[Model, Tenso
     energy = torch.avg_pool1d(energy, _DOUBT_COLUMNS, 1, _DOUBT_COLUMNS // 2, False, False)
     distrust = (1 / whole.by_line(solved.trust) - 1) * FITTED.variances(whole)
     doubt = _DOUBT * torch.fft.ifftshift(energy, -1)[:, :, None] + distrust
-    model = in_reference_pose(in_plane(solved, as_image(cuts)), shown).changed(trust=torch.ones_like(solved.trust))
-    return on_level(
-        model, within_grid(replace(whole, data=whole.data - taken_out, doubt=doubt), model.poses)
-    ), taken_out
+    model = in_reference_pose(in_plane(solved, as_image(cuts)), pose[:, 0])
+    lines = within_grid(replace(whole, data=whole.data - taken_out, doubt=doubt), model.poses)
+    return on_level(model.changed(trust=torch.ones_like(solved.trust)), lines), taken_out

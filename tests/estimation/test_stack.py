@@ -111,7 +111,7 @@ def test_peripheral_trains_are_placed_on_the_datas_device():
     ((members, _),) = plan.groups
     slices = [corrector.arc(assemble(plan, plan.images[index])[0]) for index in members]
     with torch.device("meta"):
-        results = corrector.correct_stack(slices, plan_stack(plan, members), lambda _: in_turn)
+        results = corrector.correct_stack([slices], [plan_stack(plan, members)], lambda _: in_turn)
     for index, result in zip(members, results, strict=True):
         assert (result.status, all(shot.used for shot in result.shots)) == ("corrected", True)
         np.testing.assert_allclose(poses_of(result.shots), simulated(*arguments).shots[index], atol=0.3)

@@ -92,6 +92,12 @@ class Curve(LineMotion):
         curves = (picked(self.values, lines.shots) * self.basis[:, : lines.data.shape[1]]).sum(3)
         return curves @ _to_quantities(lines.device)
 
+    def bends(self, lines: Lines) -> Tensor:
+        """`excursions` without the straight lines, which slow motion has too."""
+        return replace(
+            self, values=self.values * (torch.arange(self.values.shape[3], device=lines.device) > 1)
+        ).excursions(lines)
+
     def derivative(self, signal: Signal) -> Derivative:
         lines = signal.lines
         mixing = _to_quantities(lines.device) @ to_columns(lines)

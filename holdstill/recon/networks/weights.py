@@ -13,19 +13,26 @@ from holdstill.errors import InputError
 from holdstill.recon.networks.hybrid import HybridConfig, HybridNetwork
 from holdstill.recon.networks.paper import PaperConfig, PaperNetwork
 
-FORMAT = 2  # the first had fewer entries in its configuration, whose defaults say what it did
+# The first had fewer entries in its configuration, whose defaults say what it did. The third may hold a calibration.
+FORMAT = 3
 SHIPPED_WEIGHTS = Path(__file__).with_name("hybrid.safetensors")
 SHIPPED_PAPER_WEIGHTS = Path(__file__).with_name("paper-small.safetensors")
 SHIPPED_PAPER_GRID = Grid((64, 64), (260.0, 260.0))  # of the one simulated coil that those weights know
 Network = HybridNetwork | PaperNetwork
 
 
-def as_file(network: Network) -> bytes:
-    """The content of its weights file."""
+def as_file(network: Network, calibration: object = None) -> bytes:
+    """The content of its weights file. `calibration` is that of its estimated error, as JSON has it."""
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in network.state_dict().items()}
     kind = "hybrid" if isinstance(network, HybridNetwork) else "paper"
-    description = json.dumps({"format": FORMAT, "kind": kind, "config": network.config.model_dump()}, sort_keys=True)
-    return save(tensors, {"holdstill": description})
+    description = {"format": FORMAT, "kind": kind, "config": network.config.model_dump(), "calibration": calibration}
+    return save(tensors, {"holdstill": json.dumps(description, sort_keys=True)})
+
+
+def stored_calibration(path: Path) -> object:
+    """What `as_file` was given, for a file that `load_network` has read."""
+    with safe_open(path, "pt") as file:
+        return json.loads(file.metadata()["holdstill"]).get("calibration")
 
 
 def build_network(config: HybridConfig | PaperConfig) -> Network:

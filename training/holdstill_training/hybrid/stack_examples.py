@@ -9,12 +9,12 @@ from torch import Tensor
 from holdstill.estimation.fits import SliceFits, transfer
 from holdstill.estimation.measurements import measure
 from holdstill.estimation.stack import coarse_motion, estimate_stack
-from holdstill.model.batches import in_turn
+from holdstill.model.batches import in_turn, picked
+from holdstill.model.coil_faults import with_coils_mended
 from holdstill.model.maths.fourier import blur, power, to_image, to_kspace
 from holdstill.model.whitening import VirtualCoils, virtual_coils
 from holdstill.pipeline.progress import tell_nobody
-from holdstill.quality.record import records
-from holdstill.quality.status import objection
+from holdstill.quality.record import objection, records
 from holdstill.raw.assembly import assemble
 from holdstill.raw.plan import plan_scan
 from holdstill.raw.stacks import plan_stack
@@ -35,12 +35,13 @@ def stack_examples(simulated: SimulatedStack) -> list[dict[str, Tensor]]:
     settings, device = Settings(), torch.device("cpu")
     plan = plan_scan(simulated.scan, settings)
     ((members, _),) = plan.groups
-    slices = [assemble(plan, plan.images[index])[0] for index in members]
+    slices = [with_coils_mended(assemble(plan, plan.images[index])[0]) for index in members]
     coils = [virtual_coils(data, settings.virtual_coils, device) for data in slices]
     stack_plan, measurements = plan_stack(plan, members), measure(list(zip(slices, coils, strict=True)))
     denoise = for_estimation(by_total_variation(settings.tv_weight))
     stack = estimate_stack(measurements, coarse_motion(measurements, stack_plan.layout, in_turn), denoise, tell_nobody)
-    poses = ReferencePoses(stack, measurements.lines.centre_shots)  # the truth is what the centre shot saw
+    # The truth is what the centre shot saw.
+    poses = ReferencePoses(stack, picked(stack.model.poses.values, measurements.lines.centre_shots))
 
     energies, examples = np.square(simulated.truths).sum((1, 2)), []
     for number, key in enumerate(stack_plan.keys):

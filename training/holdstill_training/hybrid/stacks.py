@@ -1,52 +1,67 @@
-"""Random stacks to scan: a head, how it lies and moves, and the protocol."""
+"""Random stacks of a whole examination: a head, how it lies, the sequence and the coil."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from holdstill.data import Grid
 from holdstill.simulation.anatomy import Volume
+from holdstill.simulation.head import fluid_of
 from holdstill.simulation.layout import Layout, Orientation, Schedule
 from holdstill.simulation.protocol import Protocol
-from holdstill.simulation.spins import Physics
+from holdstill.simulation.spins import FLUID_T1_S, Physics
 from holdstill.simulation.stack import SimulatedStack, simulate_stack
-from holdstill.simulation.trace import Trace, draw_trace
+from holdstill.simulation.trace import Trace
+from holdstill_training.hybrid.motion import draw_motion
 from holdstill_training.hybrid.variety import draw_protocol, log_uniform, vary_head
 
-_STEP_S = 0.1
-_LARGEST = 11.0  # mm and deg
 _EFFECT_SHARES = {
     "train_phase": 0.7,
     "uneven_echoes": 0.6,
     "echo_decay": 0.8,
-    "pulsation": 0.7,
+    "pulsation": 0.6,
+    "close_coil": 0.5,
+    "acceleration_phase": 0.3,
+    "jaw": 0.2,
+    "coil_dropout": 0.02,
+    "noisy_coil": 0.02,
+    "zipper": 0.04,
 }
-_PHYSICS = Physics(carried_tissue=False, speed_phase=False, fluid=False, neck=False)  # as for the shipped weights
+_INVERTED_SHARE, _SHORT_TRAINS_SHARE = 0.45, 0.3  # of the heads with bright fluid, and of the others
+_ONE_SIDED_SHARE, _SEPARATE_SHARE = 0.08, 0.08
 
 
-def draw_stack(head: Volume, traces: list[Trace], largest_matrix: int, rng: np.random.Generator) -> SimulatedStack:
+def draw_stack(
+    head: Volume, traces: list[Trace], largest_matrix: int, rng: np.random.Generator, *, views: bool = False
+) -> SimulatedStack:
     """A short stack, since each has its own coil, contrast and motion, and its ends are the hardest slices."""
-    protocol = draw_protocol(rng, largest_matrix, stack=True)
+    protocol, head = draw_protocol(rng, largest_matrix, stack=True), vary_head(head, rng)
     # Only a head that is sharp along its axis can be cut in another direction.
     orientations: list[Orientation] = ["axial", "sagittal", "coronal"]
     orientation = orientations[rng.choice(3, p=[0.5, 0.25, 0.25])] if head.voxel_mm[2] < 2 else "axial"
     if orientation == "sagittal":
         protocol = replace(protocol, grid=Grid(protocol.grid.matrix, (max(protocol.grid.fov_mm),) * 2))
-    layout = _draw_layout(protocol, orientation, rng)
-    head = vary_head(head, rng)
+    if protocol.order == "interleaved" and rng.random() < _ONE_SIDED_SHARE:
+        protocol = replace(protocol, partial_fourier=float(rng.choice([0.625, 0.75, 0.875])))
+    if protocol.acceleration > 1 and rng.random() < _SEPARATE_SHARE:
+        protocol = replace(protocol, reference="separate")
+    layout, has_fluid = _draw_layout(protocol, orientation, rng), fluid_of(head) is not None
+    if has_fluid and rng.random() < _INVERTED_SHARE:
+        protocol, layout = _as_flair(protocol, layout, rng)
+    elif not has_fluid and rng.random() < _SHORT_TRAINS_SHARE:
+        protocol, layout = _as_t1(protocol, layout, rng)
 
-    trace = _draw_motion(traces, Schedule.plan(protocol, layout).duration_s, rng)
+    trace = draw_motion(traces, Schedule.plan(protocol, layout).duration_s, rng)
     # The simulator centres a stack on the brain, and a real one also holds the top of the head, or its side.
     height_mm = head.voxels.shape[2] * head.voxel_mm[2]
-    room_mm = min(height_mm / 2, 72) + 5 - float(layout.offsets_mm().max())
-    along = abs(layout.axes(tilted=False)[0])
-    place_mm = rng.normal(size=3) * 4 + along * max(room_mm, 0) * rng.uniform(-1, 0.7)
-    trace = Trace(trace.times_s, trace.poses + np.r_[place_mm, rng.normal(size=3) * 4])
-    physics = replace(_PHYSICS, **{effect: rng.random() < share for effect, share in _EFFECT_SHARES.items()})
-    return simulate_stack(protocol, layout, head, trace, int(rng.integers(1 << 31)), physics=physics, kspace=True)
+    room_mm = max(min(height_mm / 2, 72) + 5 - float(layout.offsets_mm().max()), 0)
+    layout = replace(layout, offset_mm=room_mm * rng.uniform(-0.7, 1))
+    trace = Trace(trace.times_s, trace.poses + rng.normal(size=6) * 4)
+    physics = Physics(**{effect: rng.random() < share for effect, share in _EFFECT_SHARES.items()})
+    seed = int(rng.integers(1 << 31))
+    return simulate_stack(protocol, layout, head, trace, seed, physics=physics, kspace=True, views=views)
 
 
 def _draw_layout(protocol: Protocol, orientation: Orientation, rng: np.random.Generator) -> Layout:
@@ -57,25 +72,18 @@ def _draw_layout(protocol: Protocol, orientation: Orientation, rng: np.random.Ge
     return Layout(n_slices, thickness_mm, float(gap_mm), orientation, rng.normal() * 6, tr_s, concatenations)
 
 
-def _draw_motion(traces: list[Trace], duration_s: float, rng: np.random.Generator) -> Trace:
-    """A recorded or drawn trace, scaled and rotated, and now and then with a sudden step in it."""
-    times_s = np.arange(0, duration_s + _STEP_S, _STEP_S)
-    if traces and rng.random() < 0.7:
-        trace = traces[rng.integers(len(traces))]
-        span_s = min(rng.uniform(25, 60), float(np.ptp(trace.times_s)))
-        # Of a few windows, the liveliest: most of a recording is quiet.
-        starts_s = trace.times_s[0] + rng.uniform(0, np.ptp(trace.times_s) - span_s, 3)
-        windows = [trace.poses_at(start_s + times_s * span_s / duration_s) for start_s in starts_s]
-        poses = max(windows, key=lambda each: each.std(0).sum())[:: rng.choice([-1, 1])]
-    else:
-        poses = draw_trace("nod", duration_s, rng).poses_at(times_s)
-    rotation = Rotation.from_rotvec(rng.normal(size=3) * rng.choice([0.15, 0.15, 1.5])).as_matrix()
-    poses = ((poses - poses.mean(0)).reshape(-1, 2, 3) @ rotation).reshape(-1, 6) * rng.choice([-1, 1])
-    size = log_uniform(rng, 0.05, 0.5) if rng.random() < 0.15 else log_uniform(rng, 0.5, 3.5)
-    poses *= size / np.linalg.norm(poses.std(0)).clip(min=1e-6)
-    if rng.random() < 0.2:
-        in_plane = rng.random() < 0.5
-        step = rng.uniform(-1, 1, 6) * (np.array([10, 10, 0, 0, 0, 10]) if in_plane else 4)
-        share = np.clip((times_s - rng.uniform(0.2, 0.8) * duration_s) / rng.uniform(0.2, 0.6), 0, 1)
-        poses = poses * (0.1 if in_plane else 0.5) + np.outer(share - 0.5, step)
-    return Trace(times_s, poses * min(1, _LARGEST / np.ptp(poses, axis=0).max().clip(min=1e-6)))
+def _as_flair(protocol: Protocol, layout: Layout, rng: np.random.Generator) -> tuple[Protocol, Layout]:
+    """An inversion that nulls the fluid, a long TR, and the noise that is left beside so much less signal."""
+    tr_s = max(rng.uniform(7, 10), layout.tr_s or 0)
+    ti_s = float(FLUID_T1_S * np.log(2 / (1 + np.exp(-tr_s / FLUID_T1_S))) * rng.uniform(0.97, 1.05))
+    layout = replace(layout, tr_s=tr_s, ti_s=ti_s, concatenations=2)
+    return replace(protocol, noise_fraction=log_uniform(rng, 0.003, 0.03)), layout
+
+
+def _as_t1(protocol: Protocol, layout: Layout, rng: np.random.Generator) -> tuple[Protocol, Layout]:
+    """Trains of a few echoes from the centre outward, and a short TR."""
+    n_shots = min(len(protocol.rows()) // int(rng.integers(3, 6)), 40)
+    protocol = replace(protocol, n_shots=n_shots, order="centric", echo_decay=0.0)
+    train_s = protocol.echo_spacing_s * max(map(len, protocol.trains()))
+    tr_s = max(rng.uniform(0.45, 0.8), (layout.n_slices + 1) // 2 * (train_s + 0.061))
+    return protocol, replace(layout, tr_s=tr_s, concatenations=2)

@@ -1,0 +1,1 @@
+"""Fit the weights by which the evidence becomes an estimated error."""

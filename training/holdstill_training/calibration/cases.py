@@ -1,0 +1,88 @@
+"""What a calibration is fitted to: for each slice of a simulated scan, the evidence beside the true errors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from holdstill.pipeline import method
+from holdstill.pipeline.corrector import Corrector
+from holdstill.pipeline.uncorrected import Slice
+from holdstill.quality.evidence import in_cells
+from holdstill.quality.status import Draft
+from holdstill.raw.assembly import assemble
+from holdstill.raw.plan import ScanPlan, plan_scan
+from holdstill.raw.stacks import plan_stack
+from holdstill.simulation.scoring import head_mask, with_smooth_gain
+from holdstill.simulation.stack import SimulatedStack
+
+_N_CELLS_KEPT = 300  # of each slice's head, for the shape of the map
+_FEWEST_PIXELS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """One slice. All are energies in the head over the image's, with the coil's shading taken out.
+
+    Attributes
+    ----------
+    evidence
+        (kind,).
+    errors
+        The true ones of the corrected image, of ARC, their overlap, and that of ARC in the still scan.
+    cells
+        (cell, kind + 3): the evidence and the first three of `errors` in some cells of the head.
+    """
+
+    evidence: np.ndarray
+    errors: np.ndarray
+    cells: np.ndarray
+
+
+def cases_of(simulated: SimulatedStack, corrector: Corrector, *, alone: bool) -> Iterator[Case]:
+    """Solve the stack as the product would, or each of its slices `alone`. It must have its `views`."""
+    plan, means = plan_scan(simulated.scan, corrector.settings), corrector.means(corrector.device)
+    members, slices = arc_slices(plan, corrector)
+    if alone:
+        drafts = [method.draft_slice(each, means) for each in slices]
+    else:
+        stack = method.solve_stack(slices, plan_stack(plan, members), means)
+        drafts = method.draft_stack(slices, stack, method.shown_trains(stack, aligned=False), means)
+    return compared(simulated, [plan.images[index].key.slice for index in members], drafts, corrector)
+
+
+def arc_slices(plan: ScanPlan, corrector: Corrector) -> tuple[list[int], list[Slice]]:
+    """The slices of its one stack that have signal, with their indices."""
+    slices = {index: corrector.arc(assemble(plan, plan.images[index])[0]) for index in plan.groups[0].members}
+    members = [index for index, each in slices.items() if each.has_signal]
+    return members, [slices[index] for index in members]
+
+
+def compared(
+    simulated: SimulatedStack, counters: Sequence[int], drafts: Sequence[Draft], corrector: Corrector
+) -> Iterator[Case]:
+    """`counters` are the drafts' slice counters."""
+    still = plan_scan(simulated.still, corrector.settings)
+    for counter, draft in zip(counters, drafts, strict=True):
+        evidence, shading = draft.evidence, simulated.shadings[counter]
+        views, truth = simulated.views[counter] / shading, simulated.truths[counter] / shading
+        head = head_mask(truth, float(np.percentile(truth, 99)))
+        if head.sum() < _FEWEST_PIXELS or draft.is_only_unusual(corrector.settings):
+            continue
+        twin = next(image for image in still.images if image.key.slice == counter)
+        images = draft.image, draft.arc_image, corrector.arc(assemble(still, twin)[0]).image
+        # A calm head may be shown as any of its shots saw it.
+        view = views[np.argmin(np.square(with_smooth_gain(draft.image / shading, truth, head) - views)[:, head].sum(1))]
+        ours, arc, held = (
+            (with_smooth_gain(image / shading, own, head) - own) * head
+            for image, own in zip(images, (view, view, truth), strict=True)
+        )
+        products = np.array([ours**2, arc**2, ours * arc, held**2]) / np.square(view[head]).mean()
+        in_head = in_cells(torch.from_numpy(np.array([*products[:3], head])), evidence.head.shape).numpy()
+        signal = np.average(evidence.of("signal") * evidence.evening, weights=evidence.head + 1e-9)
+        cells = np.concatenate([evidence.maps * evidence.evening / signal, in_head[:3]])[:, in_head[3] > 0.9].T
+        kept = np.random.default_rng(counter).permutation(len(cells))[:_N_CELLS_KEPT]
+        yield Case(evidence.fraction(evidence.maps), products[:, head].mean(1), cells[kept].astype(np.float32))

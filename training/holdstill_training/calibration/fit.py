@@ -1,0 +1,103 @@
+"""Fit a calibration's weights to some cases."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from scipy.stats import spearmanr
+from torch import Tensor
+
+from holdstill.quality.estimate import Sums, Weights, as_vector
+from holdstill.quality.evidence import KINDS
+from holdstill_training.calibration.cases import Case
+
+# What is usual. It holds the weights of evidence that few cases have, and keeps any from vanishing: other scans may
+# show a fault by that alone.
+_USUAL_STILL = {"noise": 1.0, "amplified noise": 0.3, "signal": 5e-5, "detail": 1e-3}
+_USUAL = {
+    **{"noise": 0.5, "amplified noise": 0.2, "signal": 5e-5, "detail": 1e-3, "gaps": 0.2, "denoised": 0.2},
+    **{"changed": 0.01, "changed in bands": 0.2, "changed beyond reach": 0.2, "unseen": 0.05, "left out": 0.02},
+    **{"taken out, coarse": 0.02, "taken out, fine": 0.1, "loose poses": 0.1, "inside trains": 0.1, "smear": 0.1},
+    **{"unexplained, centre": 0.1, "unexplained, coarse": 0.3, "unexplained, fine": 0.3},
+    "unexplained in the stack": 0.15,
+}
+_OF_USUAL = 0.5  # in slices: what a weight's being e times its usual value costs
+_TOO_LOW = 1.5  # how much worse an estimate is that errs on the low side
+_OF_CELLS = 0.3  # the map's weight in the loss, against the slice's figure
+_MOST_ERROR = 0.5  # errors beyond this are all alike: no image with them passes
+_OF_BLENDING = 10.0  # a tenth of a decibel lost in blending costs as much as an estimate that is off by 2 dB
+
+
+def fit_sums(cases: Sequence[Case]) -> Sums:
+    """First ARC's share, and then the error of the images that are mixed with it."""
+    evidence, errors = (
+        torch.tensor(np.array([getattr(each, name) for each in cases])) for name in ("evidence", "errors")
+    )
+    evidence, changed = evidence.double(), list(KINDS).index("changed")
+
+    def shares(weights: Tensor) -> Tensor:
+        return (evidence @ weights / evidence[:, changed].clamp(min=1e-12)).clamp(max=1)
+
+    usual = {kind: 0.3 * weight for kind, weight in _USUAL.items() if kind != "changed"}
+    own = _fitted(usual, lambda weights: _OF_BLENDING * _blended(errors, shares(weights)).log().sum())
+
+    arc_shares = shares(torch.tensor(as_vector(own)))
+    counts = torch.tensor([len(each.cells) for each in cases])
+    cells = torch.tensor(np.concatenate([each.cells for each in cases])).double()
+    in_cells = _blended(cells[:, -3:], arc_shares.repeat_interleave(counts)).clamp(min=0)
+
+    def loss(weights: Tensor) -> Tensor:
+        # A cell has too few pixels for its error to be a figure, so this is their likelihood, made robust.
+        variances = cells[:, :-3] @ weights
+        of_cells = (variances.log() + 3 * (1 + in_cells / variances / 2).log()) / counts.repeat_interleave(counts)
+        return _mismatch(evidence @ weights, _blended(errors, arc_shares)) + _OF_CELLS * of_cells.sum()
+
+    still = _fitted(_USUAL_STILL, lambda weights: _mismatch(evidence @ weights, errors[:, 3], too_low=1))
+    return Sums(shown=_fitted(_USUAL, loss), still=still, own=own)
+
+
+def describe(cases: Sequence[Case], sums: Sums) -> str:
+    """How well the estimate follows the true error, in slices and in cells."""
+    ratios, ranks, shown = [], [], as_vector(sums.shown)
+    for case in cases:
+        share = min(case.evidence @ as_vector(sums.own) / max(case.evidence[list(KINDS).index("changed")], 1e-12), 1)
+        true, in_cells = (
+            _blended(torch.tensor(each), torch.tensor(share)).numpy() for each in (case.errors, case.cells[:, -3:])
+        )
+        ratios.append(np.sqrt(min(true, _MOST_ERROR**2) / min(case.evidence @ shown, _MOST_ERROR**2)))
+        if len(in_cells) > 2:
+            ranks.append(spearmanr(in_cells, case.cells[:, :-3] @ shown).statistic)
+    low, median, high = np.quantile(ratios, [0.05, 0.5, 0.95])
+    return (
+        f"{len(cases)} slices: the true error is {median:.2f} times the estimate ({low:.2f} to {high:.2f} from the 5th "
+        f"to the 95th centile), and the map's rank correlation is {np.nanmedian(ranks):.2f}"
+    )
+
+
+def _blended(errors: Tensor, shares: Tensor) -> Tensor:
+    """The error's energy with this share of ARC, for `Case.errors` (..., 3 or more)."""
+    return (1 - shares) ** 2 * errors[..., 0] + shares**2 * errors[..., 1] + 2 * shares * (1 - shares) * errors[..., 2]
+
+
+def _mismatch(estimated: Tensor, true: Tensor, too_low: float = _TOO_LOW) -> Tensor:
+    logs = (true / (true + _MOST_ERROR**2) * (estimated + _MOST_ERROR**2) / estimated).log()
+    return (torch.where(logs > 0, too_low, 1) * (logs.square() + 0.25).sqrt()).sum()
+
+
+@torch.enable_grad()
+def _fitted(usual: Weights, loss: Callable[[Tensor], Tensor]) -> Weights:
+    start = torch.tensor(as_vector(usual))
+    logs = torch.zeros_like(start, requires_grad=True)
+    optimiser = torch.optim.LBFGS([logs], max_iter=200, line_search_fn="strong_wolfe")
+
+    def objective() -> Tensor:
+        optimiser.zero_grad()
+        total = loss(start * logs.exp()) + _OF_USUAL * logs.square().sum()
+        total.backward()
+        return total
+
+    optimiser.step(objective)
+    found = zip(KINDS, (start * logs.exp()).tolist(), strict=True)
+    return {kind: float(f"{weight:.3g}") for kind, weight in found if weight}
