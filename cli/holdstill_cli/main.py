@@ -7,8 +7,9 @@ from holdstill_cli import check_device, command, demo, inspect, live, package, r
 
 app = command.application("Remove head motion from 2D multi-shot fast spin echo brain MRI.")
 app.command()(undone_on_failure()(demo.demo))  # it writes a scan first, and its results later
+app.command("correct")(replay.replay)
+app.command(help="Another name for correct.")(replay.replay)
 for function in (
-    replay.replay,
     inspect.inspect,
     simulate.simulate,
     live.serve,
