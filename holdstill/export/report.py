@@ -1,4 +1,4 @@
-"""The JSON report. It holds no patient identifiers and no file names."""
+"""The JSON report. It holds no patient identifiers, and no file's name but that of the weights."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from dataclasses import asdict
 from typing import Any, get_args
 
 from holdstill.data import EchoPose, ScanResult, SliceResult, Status, TrainPose
+from holdstill.export.provenance import provenance
 from holdstill.quality.verdict import Stack, make_verdict, verdict_code
 from holdstill.raw.plan import ScanPlan
 from holdstill.raw.summary import describe_image, describe_protocol
@@ -49,6 +50,7 @@ def sum_up(plan: ScanPlan, results: Sequence[SliceResult], settings: Settings, n
     report = {
         "format": FORMAT,
         "method": settings.method,
+        "provenance": provenance(settings),
         "verdict": verdict,
         "verdict_code": verdict_code(stacks, plan.incomplete),
         **{name: max((each[name] for each in entries if each[name] is not None), default=None) for name in _OF_STACKS},
