@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from holdstill.raw.placement import line_numbers
 from holdstill.spelling import counted
 
 CALIBRATION_RUN = 6  # adjacent lines that count as a calibration region
+DROPPED_ECHOES = 2  # that a sequence may leave out of an image
 
 
 def longest_run(rows: np.ndarray) -> int:
@@ -63,24 +65,37 @@ def missing_lines(heads: np.ndarray, encoding: Encoding, most_lines: int, breaks
     # GE's converter marks the highest line whenever it comes, so there the mark says nothing.
     if flagged(heads[-1:], "LAST_IN_SLICE")[0] and numbers[-1] != numbers.max():
         return ""
-    if len(heads) < most_lines - (0 if breaks_off else max(2, 0.03 * most_lines)):
+    if len(heads) < most_lines - (0 if breaks_off else max(DROPPED_ECHOES, 0.03 * most_lines)):
         return f"{counted(len(heads), 'line')} arrived, and other slices have {most_lines}"
     if averages[-1] < 0.9 * averages[0]:
         return f"the last average has {averages[-1]} of {averages[0]} lines"
 
     rows = np.unique(numbers)
+    n_missing = len(absent_lines(rows, encoding)) + lines_beyond_the_ends(rows, encoding)
+    # Where the stream breaks off, even one line is a cut.
+    if n_missing > (0 if breaks_off else max(DROPPED_ECHOES, 0.03 * len(rows))):
+        return f"{len(rows)} of about {len(rows) + n_missing} lines arrived"
+    return ""
+
+
+def absent_lines(rows: np.ndarray, encoding: Encoding) -> np.ndarray:
+    """Those that regular sampling would have between these ascending ones."""
+    step = _regular_step(rows, encoding)
+    return np.array([row for low, high in pairwise(rows.tolist()) for row in range(low + step, high, step)], int)
+
+
+def lines_beyond_the_ends(rows: np.ndarray, encoding: Encoding) -> int:
+    """How many more the header promises there."""
+    step, (first, last, _) = _regular_step(rows, encoding), encoding.limits.get("kspace_encoding_step_1", (0, 0, 0))
+    ends = (rows[0] - first, last - rows[-1]) if last > first else ()
+    return sum(int(short // step) for short in ends if short > max(2 * step, 0.04 * (last - first)))
+
+
+def _regular_step(rows: np.ndarray, encoding: Encoding) -> int:
     # Missing trains widen the gaps too, but only to multiples, and they leave no whole calibration region.
     uncut = longest_run(rows) >= CALIBRATION_RUN or spacing(rows) % encoding.acceleration
     overruled = uncut and np.sum(np.diff(rows) == encoding.acceleration) < 3
-    step = encoding.acceleration if encoding.acceleration > 1 and not overruled else spacing(rows)
-    n_missing = int((-(-np.diff(rows) // step) - 1).sum())
-    first, last, _ = encoding.limits.get("kspace_encoding_step_1", (0, 0, 0))
-    for short in (rows[0] - first, last - rows[-1]) if last > first else ():
-        n_missing += int(short // step) if short > max(2 * step, 0.04 * (last - first)) else 0
-    # A sequence may drop an echo or two. Where the stream breaks off, even one is a cut.
-    if n_missing > (0 if breaks_off else max(2, 0.03 * len(rows))):
-        return f"{len(rows)} of about {len(rows) + n_missing} lines arrived"
-    return ""
+    return encoding.acceleration if encoding.acceleration > 1 and not overruled else spacing(rows)
 
 
 def missing_images(heads: np.ndarray, encoding: Encoding, *, one_of_many: bool = False) -> str:

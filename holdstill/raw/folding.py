@@ -1,4 +1,4 @@
-"""Notice a head that folds over, as it does in a SENSE or ASSET scan whose field of view is stored reduced."""
+"""Notice a head that folds over, as it does with too few coils, or in a SENSE or ASSET scan that is stored reduced."""
 
 from __future__ import annotations
 
@@ -9,6 +9,14 @@ from holdstill.raw.header import Encoding
 _REACH_ROWS, _N_PLACES = 16, 64  # a coarse projection along the phase axis
 _REDUCED = 0.9  # of the image's field of view; the usual reductions are 1.2 or more
 _FOLDED = 0.35  # of the projection's peak. Ears and a nose that wrap round stay below it
+
+
+def too_few_coils(n_coils: int, acceleration: int) -> str:
+    """Each pixel of a folded image holds `acceleration` unknowns, and each coil gives one equation."""
+    if not 0 < n_coils < acceleration:
+        return ""
+    coils = "one working coil" if n_coils == 1 else f"{n_coils} working coils"
+    return f"the image is folded, as {coils} cannot unfold an acceleration of {acceleration}"
 
 
 def edge_share(lines: np.ndarray, offsets: np.ndarray) -> float:

@@ -14,17 +14,19 @@ from holdstill.raw.completeness import (
     has_ended,
     missing_images,
     missing_lines,
+    spacing,
     unkept_promises,
     without_zero_filled_ends,
 )
 from holdstill.raw.echoes import first_of_each_echo
-from holdstill.raw.folding import folding_obstacle, may_be_reduced
+from holdstill.raw.folding import folding_obstacle, may_be_reduced, too_few_coils
 from holdstill.raw.geometry import Geometry, locate, parallel_stacks
 from holdstill.raw.grouping import Group, group_images
 from holdstill.raw.header import Encoding
 from holdstill.raw.kinds import Kind, sort_readouts, usual
 from holdstill.raw.labels import check_counters, scrambled, slices_by_position, zero_filled
 from holdstill.raw.layout import LOW_GAIN_FLAG, check_limit, flagged
+from holdstill.raw.losses import lost_images, lost_lines, skipped_readouts
 from holdstill.raw.low_gain import estimate_factors
 from holdstill.raw.noise import measure_noise
 from holdstill.raw.phase_correction import Readouts
@@ -132,6 +134,7 @@ def plan_scan(scan: RawScan, settings: Settings, *, one_of_many: bool = False) -
     if unmeasured.any():
         notes.append(f"{counted(unmeasured.sum(), 'readout')} held only zeros, and counted as not measured")
     absent, noise = "", measure_noise(scan, np.flatnonzero(kinds == Kind.NOISE), heads[lines])
+    ended, n_skipped = has_ended(heads, scan.header), 0 if one_of_many else skipped_readouts(heads)
     for space in np.unique(heads["encoding_space_ref"][lines]).tolist():
         own, encoding = lines[heads["encoding_space_ref"][lines] == space], scan.header.encoding(space)
         notes += check_counters(heads[own], encoding)
@@ -139,7 +142,7 @@ def plan_scan(scan: RawScan, settings: Settings, *, one_of_many: bool = False) -
         beyond = line_numbers(heads[own]) > placement.last_line
         kinds[own[beyond]], own = Kind.AUXILIARY, own[~beyond]
         encoding = without_zero_filled_ends(encoding, heads[own], heads[unmeasured])
-        planned = _plan_images(scan, kinds, own, encoding, placement, settings)
+        planned = _plan_images(scan, kinds, own, encoding, placement, settings, n_skipped)
         if fault := scrambled(heads, found, [(each.lines, each.shots) for each in planned]):
             planned = [replace(each, obstacle=fault, mislabelled=True) for each in planned]
         else:
@@ -147,24 +150,37 @@ def plan_scan(scan: RawScan, settings: Settings, *, one_of_many: bool = False) -
         images += planned
         whole = next((heads[each.lines] for each in planned if not each.incomplete), None)
         notes += [*planned[0].placement.notes, *unkept_promises(scan.header, encoding, heads[own], whole)]
-        absent = absent or (
-            "" if has_ended(scan.heads, scan.header) else missing_images(heads[own], encoding, one_of_many=one_of_many)
-        )
+        if ended:
+            lost, remarks = lost_images(heads[own], encoding, n_skipped, one_of_many=one_of_many)
+        else:
+            lost, remarks = missing_images(heads[own], encoding, one_of_many=one_of_many), []
+        absent, notes = absent or lost, notes + remarks
     check_limit("the number of pixels in all images", sum(int(np.prod(each.encoding.recon.matrix)) for each in images))
     if not heads["read_dir"][lines].any():
         notes.append("the readouts carry no geometry, so the images' position and orientation are unknown")
-    incomplete = absent or next(
-        (f"slice {each.key.slice}: {each.incomplete}" for each in images if each.incomplete), ""
-    )
-    if scan.cut and not incomplete and not has_ended(scan.heads, scan.header):
-        incomplete = "the file breaks off before the end of the scan"
     images.sort(key=lambda each: each.key)
     series, places = [each.key[:-1] for each in images], [each.geometry for each in images]
     parallel = parallel_stacks(series, places)
     groups = group_images(series, places, [each.encoding.thickness_mm for each in images])
     numbered = _numbered(images, [index for stack in parallel for index in stack], one_of_many=one_of_many)
+    incomplete = _lacking(numbered, parallel, absent)
+    if scan.cut and not incomplete and not ended:
+        incomplete = "the file breaks off before the end of the scan"
     times_s = _times_s(scan, kinds == Kind.IMAGE)
     return ScanPlan(scan, kinds, numbered, parallel, groups, noise, incomplete, tuple(notes), times_s)
+
+
+def _lacking(images: tuple[ImagePlan, ...], parallel: list[list[int]], absent: str) -> str:
+    """What did not arrive, in the numbers of the images that did. `absent` tells of whole ones."""
+    if absent:
+        stack = [images[index] for index in parallel[0]]
+        steps_mm = np.linalg.norm(np.diff([each.geometry.centre for each in stack], axis=0), axis=1)
+        wide = np.flatnonzero(steps_mm > 1.5 * steps_mm.min(initial=np.inf)) if "slices" in absent else ()
+        after = ", ".join(str(stack[index].number) for index in wide)
+        return absent + f", with a gap after slice{'s' * (len(wide) > 1)} {after}" * bool(after)
+    short = sorted((each for each in images if each.incomplete), key=lambda each: each.number)
+    others = f"; {len(short)} of {len(images)} slices lack lines" * (len(short) > 1)
+    return f"slice {short[0].number}: {short[0].incomplete}{others}" if short else ""
 
 
 def _numbered(images: list[ImagePlan], order: list[int], *, one_of_many: bool) -> tuple[ImagePlan, ...]:
@@ -231,12 +247,21 @@ def _by_slice(scan: RawScan, indices: np.ndarray) -> dict[int, np.ndarray]:
 
 
 def _plan_images(
-    scan: RawScan, kinds: np.ndarray, lines: np.ndarray, encoding: Encoding, placement: Placement, settings: Settings
+    scan: RawScan,
+    kinds: np.ndarray,
+    lines: np.ndarray,
+    encoding: Encoding,
+    placement: Placement,
+    settings: Settings,
+    n_skipped: int,
 ) -> list[ImagePlan]:
     references = _by_slice(scan, np.flatnonzero(kinds == Kind.SEPARATE_CALIBRATION))
     navigators = _by_slice(scan, image_navigators(scan.heads, kinds, lines))
     keys, counts = np.unique(_keys(scan.heads[lines]), axis=0, return_counts=True)
     most_lines = {contrast: int(counts[keys[:, 4] == contrast].max()) for contrast in set(keys[:, 4].tolist())}
+    fullest = dict[tuple[int, ...], int]()
+    for counters, count in zip(keys.tolist(), counts.tolist(), strict=True):
+        fullest[tuple(counters[:-1])] = max(count, fullest.get(tuple(counters[:-1]), 0))
     ended, images = has_ended(scan.heads, scan.header), []
     echoes = np.unique(first_of_each_echo(scan.heads[lines], scan.header), return_inverse=True)[1]
     for number, indices in _by_slice(scan, lines).items():
@@ -252,11 +277,16 @@ def _plan_images(
             shots = None if trains.labels is None else renumbered(trains.labels[mine])
             calibration = calibration_lines(scan, own, references[number], indices)
             breaks_off = lines[-1] in own and (shots is None or _last_is_shortest(np.bincount(shots)))
-            incomplete = "" if ended else missing_lines(heads, encoding, most_lines[key.contrast], breaks_off)
+            if ended:
+                incomplete = lost_lines(heads, encoding, fullest[key[:-1]], n_skipped)
+            else:
+                incomplete = missing_lines(heads, encoding, most_lines[key.contrast], breaks_off)
             obstacle = f"the scan is incomplete: {incomplete}" if incomplete else trains.obstacle
             if not obstacle and not len(calibration) and needs_calibration(line_numbers(heads)):
                 obstacle = "the scan is undersampled and has no calibration lines"
             centre = int(own[abs(line_numbers(heads) - placement.centre_line).argmin()])
+            n_coils = int(scan.samples(np.array([centre]))[0].any(1).sum())
+            obstacle = obstacle or too_few_coils(n_coils, spacing(line_numbers(heads)))
             where = encoding, placement, centre, locate(scan.heads[centre], scan.header, encoding)
             navigating = most_alike(scan, heads["idx"][0], navigators[number])
             images.append(ImagePlan(key, *where, own, shots, trains, calibration, navigating, incomplete, obstacle))
