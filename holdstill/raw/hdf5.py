@@ -11,47 +11,39 @@ import h5py
 import numpy as np
 
 from holdstill.errors import InputError
+from holdstill.raw.hdf5_trial import BLOCK, HDF5_FAULTS, read_apart, reading_hdf5, stored_text
 from holdstill.raw.layout import ACQUISITION_HEAD, check_limit
 from holdstill.raw.measurements import Measurement
+from holdstill.spelling import counted
 
-BLOCK = 256  # readouts read or written at once
-HDF5_FAULTS = (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, OverflowError)
-
-
-@contextmanager
-def reading_hdf5(path: Path) -> Iterator[h5py.File]:
-    """Yield the file, read-only. It takes no lock, which another reader or a network folder might deny."""
-    version = h5py.version.hdf5_version_tuple
-    if version >= (1, 12, 1) or (1, 10, 7) <= version < (1, 11):
-        with h5py.File(path, "r", locking=False) as file:
-            yield file
-    else:  # Gadgetron's image has 1.10.6, which lacks that option but never locks a Python file
-        with path.open("rb") as disk, h5py.File(disk, "r") as file:
-            yield file
+__all__ = ["BLOCK", "HDF5_FAULTS", "open_hdf5", "raw_groups", "reading_hdf5", "stored_text"]
 
 
 @contextmanager
 def open_hdf5(path: Path, only: str | None = None) -> Iterator[list[Measurement]]:
     """Each group with readouts. A damaged one raises `InputError`, unless `only` names another."""
     with ExitStack() as opened:
+        damaged = "a damaged or truncated HDF5 file"
         try:
-            file = opened.enter_context(reading_hdf5(path))
-        except HDF5_FAULTS as error:
-            raise InputError(f"{path} is a damaged or truncated HDF5 file ({error})") from None
-        measurements = []
-        try:
-            for name, group in raw_groups(file).items():
+            with reading_hdf5(path) as file:  # and closed again, so that no child shares it
+                damaged = "a damaged ISMRMRD file"
+                counts = {name: _count_readouts(group["data"]) for name, group in raw_groups(file).items()}
+            contents = {}
+            for name, count in counts.items():
                 try:
-                    heads, xml = _read_heads(group["data"]), stored_text(group["xml"]) if "xml" in group else b""
+                    contents[name] = _read_group(path, name, count)
                 except HDF5_FAULTS:
                     if only is None or only.strip("/") == name:
                         raise
-                    continue
-                measurements.append(Measurement(name, xml, heads, partial(_read_samples, group["data"], heads)))
+            file = opened.enter_context(reading_hdf5(path))
+            measurements = [
+                Measurement(name, xml, heads, partial(_read_samples, file[f"/{name}"]["data"], heads))
+                for name, (xml, heads) in contents.items()
+            ]
         except InputError:
             raise
         except HDF5_FAULTS as error:
-            raise InputError(f"{path} is a damaged ISMRMRD file ({error})") from None
+            raise InputError(f"{path} is {damaged} ({error})") from None
         if not measurements:
             raise InputError(
                 "this HDF5 file is not ISMRMRD raw data: no group has both a header and readouts, so no image lines"
@@ -70,29 +62,24 @@ def raw_groups(file: h5py.File) -> dict[str, h5py.Group]:
     }
 
 
-def stored_text(stored: h5py.Dataset) -> bytes:
-    """A header, kept as one string or as an array of bytes."""
-    values = np.ravel(stored[...])
-    if values.dtype.itemsize == 1:
-        return values.tobytes()
-    if values.size != 1:
-        raise ValueError("its header is not one text")
-    return values[0].encode() if isinstance(values[0], str) else bytes(values[0])
-
-
 def _are_readouts(stored: h5py.Dataset) -> bool:
     return isinstance(stored, h5py.Dataset) and stored.ndim == 1 and {"head", "data"} <= set(stored.dtype.names or ())
 
 
-def _read_heads(stored: h5py.Dataset) -> np.ndarray:
-    if not _are_readouts(stored):
+def _count_readouts(stored: h5py.Dataset) -> int | None:
+    return len(stored) if _are_readouts(stored) else None
+
+
+def _read_group(path: Path, name: str, n_readouts: int | None) -> tuple[bytes, np.ndarray]:
+    if n_readouts is None:
         raise ValueError("its data are not readouts")
-    check_limit("the number of readouts", len(stored))
-    heads = np.zeros(len(stored), ACQUISITION_HEAD)
-    # Whole records, block by block: asked for the heads alone, HDF5 still reads the samples and never frees them.
-    for start in range(0, len(stored), BLOCK):
-        heads[start : start + BLOCK] = stored[start : start + BLOCK]["head"]
-    return heads
+    check_limit("the number of readouts", n_readouts)
+    xml, heads = read_apart(path, name, ACQUISITION_HEAD)
+    # HDF5 gives zeros for records that its index has lost. At the end, they are of a writer that was stopped.
+    written = heads.view(np.uint8).reshape(len(heads), heads.itemsize).any(1)
+    if n_lost := int(np.sum(~np.trim_zeros(written, "b"))):
+        raise ValueError(f"the records of {counted(n_lost, 'readout')} are blank")
+    return xml, heads
 
 
 def _read_samples(stored: h5py.Dataset, heads: np.ndarray, indices: np.ndarray) -> list[np.ndarray]:

@@ -1,6 +1,11 @@
 """One scan gives the same lines and noise from every container, and every kind of raw data is known."""
 
+import os
+import signal
 import struct
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import h5py
 import numpy as np
@@ -8,6 +13,7 @@ import pytest
 
 import holdstill
 from holdstill import InputError
+from holdstill.raw import hdf5_trial
 from holdstill.raw.formats import holds_raw_data
 from holdstill_training.sources import read_sources
 from tests.scans import editable, read_first
@@ -152,3 +158,67 @@ def test_what_holds_raw_data(raw, tmp_path, run):
     with h5py.File(raw.save(tmp_path / "locked"), "a"):
         held = {path.name for path in tmp_path.iterdir() if holds_raw_data(path)}
     assert held == {"whole", "fastmri", "archive", "cut", "unsigned", "a.raw", "a.lab", "locked"}
+
+
+def with_zeroed_heap(raw, path, share):
+    content = bytearray(raw.save(path).read_bytes())
+    start = content.index(b"GCOL", int(share * len(content))) + 16
+    content[start : start + 512] = bytes(512)
+    return written(path, content)
+
+
+@pytest.mark.parametrize("share", [0, 0.7], ids=["header", "samples"])
+def test_a_heap_that_hdf5_spins_on_gets_one_line_and_the_folder_goes_on(raw, tmp_path, run, monkeypatch, share):
+    monkeypatch.setattr(hdf5_trial, "PATIENCE_S", 0.4)
+    damaged = with_zeroed_heap(raw, tmp_path / "in" / "a.h5", share)
+    raw.save(tmp_path / "in" / "b.h5")
+    status, _, error = run("holdstill", "inspect", damaged)
+    assert (status, error.count("\n"), "damaged ISMRMRD file (HDF5 gets stuck" in error) == (2, 1, True)
+    assert run("holdstill", "replay", tmp_path / "in", "-o", tmp_path / "out", "--method", "arc")[0] == 1
+    assert [path.name for path in (tmp_path / "out").glob("*.h5")] == ["b.h5"]
+
+
+def test_a_program_with_threads_is_guarded_too(raw, tmp_path, monkeypatch):
+    monkeypatch.setattr(hdf5_trial, "PATIENCE_S", 0.4)
+    with ThreadPoolExecutor(1) as other:
+        assert_same(other.submit(read_first, raw.save(tmp_path / "sound.h5")).result()[1], raw.first())
+        with pytest.raises(InputError, match="gets stuck"):
+            other.submit(holdstill.correct_file, with_zeroed_heap(raw, tmp_path / "a.h5", 0.3)).result()
+        monkeypatch.setattr("sys.executable", "")  # as in a program that embeds Python
+        assert_same(other.submit(read_first, tmp_path / "sound.h5").result()[1], raw.first())
+
+
+def test_ctrl_c_is_heard_while_hdf5_spins(raw, tmp_path, monkeypatch):
+    parent, children = os.getpid(), tmp_path / "child"
+    read = hdf5_trial._read
+
+    def interrupting(*arguments):
+        children.write_text(str(os.getpid()))
+        time.sleep(0.2)
+        os.kill(parent, signal.SIGINT)
+        return read(*arguments)
+
+    monkeypatch.setattr(hdf5_trial, "_read", interrupting)
+    monkeypatch.setattr(threading, "active_count", lambda: 1)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        read_first(with_zeroed_heap(raw, tmp_path / "a.h5", 0.3))
+    signal.signal(signal.SIGINT, before)
+    with pytest.raises(ProcessLookupError):
+        os.kill(int(children.read_text()), 0)
+
+
+def test_records_that_are_blank_or_claim_gigabytes_are_damage(raw, tmp_path):
+    with h5py.File(raw.save(tmp_path / "blank.h5"), "a") as file:
+        stored = file["dataset/data"]
+        record = stored[40:41]
+        record["head"], record["data"][0] = np.zeros(1, record["head"].dtype), np.zeros(0, np.float32)
+        stored[40:41] = record
+    with pytest.raises(InputError, match="1 readout are blank"):
+        read_first(tmp_path / "blank.h5")
+
+    content, head = bytearray(raw.save(tmp_path / "long.h5").read_bytes()), raw.scan().heads[40]
+    place = content.index(struct.pack("<I", 2 * raw.samples[40].size), content.index(head.tobytes()) + head.nbytes)
+    content[place : place + 4] = struct.pack("<I", 600_000_000)
+    with pytest.raises(InputError, match=r"damaged.*alloc"):
+        read_first(written(tmp_path / "long.h5", content))
