@@ -1,88 +1,76 @@
-// The viewer: what is chosen, and showing it. Pixels and their labels always change in one step.
+// The viewer: showing what is chosen, and changing it.
 
-const STATUSES = ["corrected", "still", "rejected", "uncorrected"];
 const WHOLE_WINDOW = { width: 1, level: 0.5 };
 const DRAG_PIXELS_TO_WHITE = 300;
+const SWIPE_PIXELS = 24;
+const KEY_ZOOMS = { "+": Math.SQRT2, "=": Math.SQRT2, "-": Math.SQRT1_2 };
+const KEY_PANS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
+const SIGNS = { corrected: "✓", rejected: "✕", uncorrected: "?" }; // a list's entries cannot take the style sheet's
 
-const byId = (id) => document.getElementById(id);
-const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
-const percent = (share) => `${+(100 * share).toFixed(1)}%`;
-const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 const modeButtons = [...document.getElementsByName("mode")];
-const chosen = { stack: null, position: 0, mode: "corrected" };
-let scan;
+const isTiled = () => byId("all-slices").checked;
+let plotted = null;
 
-function currentSlice() {
-  return chosen.stack.slices[chosen.position];
-}
-
-function write(texts) {
-  for (const [id, text] of Object.entries(texts)) byId(id).textContent = text;
-}
-
-function sign() {
-  const element = html("span", "sign");
-  element.setAttribute("aria-hidden", "true");
-  return element;
+// A choice that cannot be met here is kept, and comes back where it can.
+function possibleModes() {
+  if (!scan.compared) return [hasCorrection(currentSlice()) || isTiled() ? "corrected" : "uncorrected"];
+  if (isTiled()) return ["corrected", "uncorrected", "difference"];
+  return hasCorrection(currentSlice()) ? modeButtons.map((button) => button.value) : ["uncorrected", "pair"];
 }
 
 function showPicture() {
-  const slice = currentSlice();
-  const { greys } = chosen.stack;
-  const mode = slice.corrected ? chosen.mode : "uncorrected"; // the choice comes back with the next slice that has both
-  const share = { uncorrected: 1, wipe: byId("wipe").value / 100 }[mode] ?? 0;
-  const split = Math.round(share * slice.columns);
-  paint(byId("picture"), slice, greys, split, mode === "difference");
+  const { greys, view } = chosen.stack;
+  const possible = possibleModes();
+  const mode = possible.includes(chosen.mode) ? chosen.mode : possible[0];
+  const overlay = byId("overlay").checked;
+  byId("stage").hidden = byId("strip").hidden = isTiled();
+  byId("mosaic").hidden = !isTiled();
+  byId("viewer").className = isTiled() ? "tiled" : mode === "pair" ? "paired" : "";
+  if (isTiled()) paintTiles(byId("mosaic"), chosen.stack, mode, overlay);
+  else showStage(mode);
 
   for (const button of modeButtons) {
     button.checked = button.value === mode;
-    button.disabled = !slice.corrected && button.value !== "uncorrected";
+    button.disabled = !possible.includes(button.value);
   }
-  byId("wipe").hidden = byId("divider").hidden = mode !== "wipe";
-  byId("frame").style.setProperty("--aspect", slice.aspect);
-  byId("frame").style.setProperty("--split", `${(100 * split) / slice.columns}%`);
   byId("window").value = 100 * greys.width;
   byId("level").value = 100 * greys.level;
+  byId("zoom").value = view.zoom;
   byId("level").disabled = mode === "difference";
+  byId("zoom").disabled = isTiled();
+  byId("legend").hidden = !overlay;
 
-  const both = split > 0 && split < slice.columns;
-  const left = mode === "difference" ? "Difference" : split ? "Uncorrected" : "Corrected";
-  const flag = { rejected: "Rejected", uncorrected: "Not checked" }[slice.status] ?? "";
-  const reach = percent(greys.width / 2 / DIFFERENCE_GAIN);
+  // No colour must never be taken for no error.
+  const unmapped = (isTiled() ? chosen.stack.slices : [currentSlice()]).filter((slice) => !slice.errorMap);
+  const numbers = unmapped.map((slice) => slice.number).join(", ");
+  const missing = numbers && `There is no map of the error for slice${unmapped.length > 1 ? "s" : ""} ${numbers}.`;
+  const elsewhere = ["uncorrected", "difference"].includes(mode) ? "The map of the error is drawn on the corrected image only." : "";
   const scale = `Corrected minus uncorrected, amplified ${DIFFERENCE_GAIN} times: mid grey is no change, `
-    + `white is brighter and black darker by ${reach} of the stack's white.`;
+    + `white is brighter and black darker by ${differenceReach()} of the stack's white.`;
   write({
-    "label-left": left,
-    "label-right": mode === "difference" ? `±${reach}` : flag || (both ? "Corrected" : ""),
     "window-value": percent(greys.width),
     "level-value": percent(greys.level),
+    "zoom-value": `${view.zoom.toFixed(1)}×`,
+    "no-map": overlay ? missing || elsewhere : "",
     scale: mode === "difference" ? scale : "",
   });
-  const edges = Object.entries(slice.edges).map(([edge, { words }]) => `${edge} edge: ${words}`);
-  const subject = both ? "Uncorrected image beside the corrected one" : `${left} image`;
-  byId("picture").setAttribute("aria-label", [subject, ...edges].join("; "));
 }
 
 function showAccount() {
   const slice = currentSlice();
-  const count = chosen.stack.slices.length;
-  const oriented = "top" in slice.edges;
-  byId("stage").classList.remove(...STATUSES);
-  byId("stage").classList.add(slice.status);
-  byId("slice").className = slice.status;
-  for (const edge of ["top", "bottom", "left", "right"]) write({ [`edge-${edge}`]: slice.edges[edge]?.letters ?? "" });
+  const status = capitalised(MARKS[slice.status]);
+  byId("slice").className = slice.mark;
+  byId("alert").className = slice.status;
   write({
-    "label-place": `${chosen.position + 1}/${count} · ${oriented ? slice.location : "orientation unknown"}`,
-    "label-warning": scan.incomplete ? "Incomplete scan" : "",
-    position: `Image ${chosen.position + 1} of ${count}`,
-    counter: `slice ${slice.counter} in the report`,
+    position: `Slice ${slice.number}`,
     meaning: slice.meaning,
-    reason: slice.reason && `${slice.corrected ? "Remark" : "Reason"}: ${slice.reason}.`,
+    reason: slice.reason && `${hasPassed(slice) ? "Remark" : "Reason"}: ${slice.reason}.`,
+    alert: hasPassed(slice) || !slice.reason ? "" : `Slice ${slice.number}, ${MARKS[slice.status]}: ${slice.reason}.`,
     error: slice.error,
     residual: slice.residual,
   });
-  byId("status").replaceChildren(sign(), ` ${capitalised(slice.status)}`);
-  byId("unoriented").hidden = oriented;
+  byId("status").replaceChildren(sign(), ` ${status}`);
+  byId("unoriented").hidden = "top" in slice.edges;
 
   const shots = byId("shots");
   shots.hidden = !slice.shots.length;
@@ -90,12 +78,14 @@ function showAccount() {
   const rows = slice.shots.map((cells) => html("tr", "", ...cells.map((cell) => html("td", "", cell))));
   shots.querySelector("tbody").replaceChildren(...rows);
 
-  const buttons = [...byId("strip").children];
-  buttons.forEach((button, position) => {
-    button.setAttribute("aria-current", position === chosen.position);
-    button.tabIndex = position === chosen.position ? 0 : -1;
-  });
-  if (buttons.includes(document.activeElement)) buttons[chosen.position].focus({ preventScroll: true });
+  const { position } = chosen.stack;
+  for (const holder of [byId("strip"), byId("mosaic")]) {
+    [...holder.children].forEach((button, own) => {
+      button.setAttribute("aria-current", own === position);
+      button.tabIndex = own === position ? 0 : -1;
+    });
+    if (holder.contains(document.activeElement)) holder.children[position].focus({ preventScroll: true });
+  }
 }
 
 function showMotion() {
@@ -103,45 +93,77 @@ function showMotion() {
   const chart = scan.charts[scan.chartOf[index]];
   const unmeasured = chart?.images.includes(index) ? "" : "No motion was measured for this slice. ";
   write({ "motion-title": chart?.title ?? "Motion", "motion-caption": unmeasured + (chart?.caption ?? "") });
-  byId("motion-key").hidden = !chart;
-  byId("other-slices").hidden = !chart?.images.some((other) => other !== index);
-  if (chart) drawChart(byId("curves"), chart, index);
-  else byId("curves").replaceChildren();
+  byId("motion-key").hidden = byId("displacement").hidden = byId("curves").hidden = !chart;
+  if (!chart) return;
+  byId("other-slices").hidden = chart.images.every((other) => other === index);
+  const width = byId("displacement").clientWidth;
+  if (width && (plotted?.chart !== chart || plotted.width !== width)) {
+    plotted = { chart, width };
+    byId("displacement").replaceChildren(displacementPlot(chart, width, goToImage));
+    drawCurves(byId("curves"), chart, goToImage);
+  }
+  for (const figure of byId("motion").querySelectorAll("figure")) figure.mark(index);
 }
 
 function showStack() {
-  const { slices, brightest } = chosen.stack;
-  byId("stack").selectedIndex = scan.stacks.indexOf(chosen.stack);
+  const { stack } = chosen;
+  const { slices, brightest } = stack;
+  byId("stack").selectedIndex = scan.stacks.indexOf(stack);
+  byId("stack-verdict").className = stack.tone;
+  write({ "stack-verdict": scan.stacks.length > 1 ? `This stack: ${stack.verdict}` : "", figures: stack.figures });
   byId("window").max = 200 * brightest;
   byId("level").max = 100 * brightest;
-  const buttons = slices.map((slice, position) => {
-    const button = html("button", slice.status, sign(), `${position + 1}`);
-    button.title = `Image ${position + 1}: ${slice.status}`;
+  byId("strip").replaceChildren(...slices.map((slice, position) => {
+    const button = html("button", slice.mark, sign(), `${slice.number}`);
+    button.title = `Slice ${slice.number}: ${MARKS[slice.mark]}`;
     button.setAttribute("aria-label", button.title);
-    button.addEventListener("click", () => goTo(chosen.stack, position));
+    button.addEventListener("click", () => goTo(stack, position));
     return button;
+  }));
+  byId("mosaic").replaceChildren(...slices.map((slice) => {
+    const button = tile(slice);
+    button.addEventListener("click", () => openImage(slice.index));
+    return button;
+  }));
+  const key = Object.entries(MARKS).flatMap(([mark, words]) => {
+    const count = slices.filter((slice) => slice.mark === mark).length;
+    return count ? [html("span", mark, sign(), ` ${count} ${words}`)] : [];
   });
-  byId("strip").replaceChildren(...buttons);
-  const key = STATUSES.flatMap((status) => {
-    const count = slices.filter((slice) => slice.status === status).length;
-    return count ? [html("span", status, sign(), ` ${count} ${status}`)] : [];
-  });
-  byId("key").replaceChildren(html("span", "", `${chosen.stack.name}, ${chosen.stack.size}`), ...key);
+  byId("key").replaceChildren(html("span", "", stack.name), ...key);
 }
 
-function goTo(stack, wanted) {
+function goTo(stack, wanted = stack.position) {
   const position = clamp(wanted, 0, stack.slices.length - 1);
   const newStack = stack !== chosen.stack;
-  if (!newStack && position === chosen.position) return;
-  Object.assign(chosen, { stack, position });
+  if (!newStack && position === stack.position) return;
+  chosen.stack = stack;
+  stack.position = position;
   if (newStack) showStack();
   showPicture();
   showAccount();
   showMotion();
 }
 
+function step(count) {
+  goTo(chosen.stack, chosen.stack.position + count);
+}
+
+function goToImage(index) {
+  const slice = sliceAt(index);
+  const stack = scan.stacks.find(({ slices }) => slices.includes(slice));
+  goTo(stack, stack.slices.indexOf(slice));
+}
+
+function openImage(index) {
+  byId("all-slices").checked = false;
+  showPicture();
+  goToImage(index);
+  byId("stage").focus({ preventScroll: true });
+  byId("images").scrollIntoView({ block: "nearest" });
+}
+
 function setMode(mode) {
-  if (currentSlice().corrected) chosen.mode = mode;
+  chosen.mode = mode;
   showPicture();
 }
 
@@ -155,52 +177,109 @@ function setGreys(change) {
   showPicture();
 }
 
+function setView(view) {
+  chosen.stack.view = view;
+  showPicture();
+}
+
+function zoomBy(factor, from, to) {
+  setView(moved(chosen.stack.view, factor, from, to));
+}
+
+// What a drag on the image does: it moves the wipe, pans, sets the window, or with a finger steps through the slices.
+function beginDrag(down, sideways) {
+  const { stack } = chosen;
+  const { view, greys, position } = stack;
+  const byMouse = down.pointerType === "mouse";
+  if (!byMouse && byId("stage").classList.contains("magnified")) return null;
+  if (down.target === byId("divider") && (byMouse || sideways)) {
+    const box = frameNear(down);
+    return (across, downward, { clientX }) => {
+      byId("wipe").value = (100 * (clientX - box.x)) / box.width;
+      showPicture();
+    };
+  }
+  if (view.zoom > 1 && !down.shiftKey) return (across, downward, event) => setView(moved(view, 1, down, event));
+  if (!byMouse) return sideways ? (across) => goTo(stack, position + Math.trunc(across / SWIPE_PIXELS)) : null;
+  return (across, downward) => setGreys({
+    width: greys.width + across / DRAG_PIXELS_TO_WHITE,
+    level: byId("level").disabled ? greys.level : greys.level + downward / DRAG_PIXELS_TO_WHITE,
+  });
+}
+
+function followStrip(across, downward, { clientX, clientY }) {
+  const distances = [...byId("strip").children].map((button) => {
+    const { x, y, width, height } = button.getBoundingClientRect();
+    return Math.hypot(x + width / 2 - clientX, y + height / 2 - clientY);
+  });
+  goTo(chosen.stack, distances.indexOf(Math.min(...distances)));
+}
+
+function useKey({ key, shiftKey }) {
+  const { zoom, x, y } = chosen.stack.view;
+  if (shiftKey && key in KEY_PANS) {
+    const [across, down] = KEY_PANS[key].map((way) => (0.1 * way) / zoom);
+    setView(fitted({ zoom, x: x + across, y: y + down }));
+  } else if (key in KEY_STEPS) step(KEY_STEPS[key]);
+  else if (key in KEY_ZOOMS) zoomBy(KEY_ZOOMS[key]);
+  else if (key === " ") setMode(chosen.mode === "corrected" ? "uncorrected" : "corrected");
+  else return false;
+  return true;
+}
+
 function listen() {
   const stage = byId("stage");
-  const step = (count) => goTo(chosen.stack, chosen.position + count);
-  onWheel(stage, step);
-  onStepKeys([stage, byId("strip")], step);
-  onDrag(stage, step, () => {
-    const { width, level } = chosen.stack.greys;
-    return (across, down) => setGreys({
-      width: width + across / DRAG_PIXELS_TO_WHITE,
-      level: byId("level").disabled ? level : level + down / DRAG_PIXELS_TO_WHITE,
-    });
-  });
-  stage.addEventListener("keydown", (event) => {
-    if (event.key !== " " || event.target !== stage) return;
-    event.preventDefault();
-    setMode(chosen.mode === "corrected" ? "uncorrected" : "corrected");
-  });
-  for (const button of modeButtons) button.addEventListener("change", () => setMode(button.value));
-  byId("wipe").addEventListener("input", showPicture);
+  onWheel(stage, step, zoomBy);
+  onPinch(stage, zoomBy);
+  onDrag(stage, beginDrag);
+  onDrag(byId("strip"), (down, sideways) => (sideways || down.pointerType === "mouse" ? followStrip : null));
+  onKeys([stage, byId("strip"), byId("mosaic")], useKey);
+  stage.addEventListener("dblclick", (event) => (chosen.stack.view.zoom > 1 ? setView(WHOLE_VIEW) : zoomBy(2, event)));
+  // A click, since a button that only stands in for the choice is checked already, and would tell of no change.
+  for (const button of modeButtons) button.addEventListener("click", () => setMode(button.value));
+  for (const id of ["wipe", "overlay", "all-slices"]) byId(id).addEventListener("input", showPicture);
   byId("window").addEventListener("input", ({ target }) => setGreys({ width: target.value / 100 }));
   byId("level").addEventListener("input", ({ target }) => setGreys({ level: target.value / 100 }));
-  byId("reset").addEventListener("click", () => setGreys(WHOLE_WINDOW));
-  byId("stack").addEventListener("change", ({ target }) => goTo(scan.stacks[target.selectedIndex], chosen.position));
+  byId("zoom").addEventListener("input", ({ target }) => setView(fitted({ ...chosen.stack.view, zoom: +target.value })));
+  byId("reset").addEventListener("click", () => {
+    chosen.stack.view = WHOLE_VIEW;
+    setGreys(WHOLE_WINDOW);
+  });
+  byId("stack").addEventListener("change", ({ target }) => goTo(scan.stacks[target.selectedIndex]));
   for (const link of document.querySelectorAll("a[data-index]")) {
     link.addEventListener("click", (event) => {
       event.preventDefault();
-      const isLinked = (slice) => slice.index === +link.dataset.index;
-      const stack = scan.stacks.find(({ slices }) => slices.some(isLinked));
-      goTo(stack, stack.slices.findIndex(isLinked));
-      stage.focus();
+      openImage(+link.dataset.index);
     });
   }
-  addEventListener("resize", showMotion);
+  // A frame later, since drawing changes the size of what is watched.
+  new ResizeObserver(() => requestAnimationFrame(showMotion)).observe(byId("motion"));
+  addEventListener("beforeprint", fillSheets);
+}
+
+function drawLegend() {
+  const colours = ERROR_COLOURS.map(([, [red, green, blue, opacity]]) => `rgb(${red} ${green} ${blue} / ${opacity / 255})`);
+  byId("colours").style.setProperty("--colours", `linear-gradient(to right, ${colours})`);
+  byId("colours").append(...ERROR_COLOURS.map(([error]) => html("span", "", percent(error))));
+  byId("colours").lastChild.prepend("≥");
 }
 
 async function start() {
   scan = JSON.parse(byId("scan").textContent);
   for (const stack of scan.stacks) {
     await Promise.all(stack.slices.map(unpackSlice));
-    stack.greys = WHOLE_WINDOW;
+    Object.assign(stack, { greys: WHOLE_WINDOW, view: WHOLE_VIEW, position: Math.floor(stack.slices.length / 2) });
     stack.brightest = Math.ceil(Math.max(1, ...stack.slices.map((slice) => slice.peak)));
-    byId("stack").add(new Option(`${stack.name}, ${stack.size}`));
+    byId("stack").add(new Option(`${SIGNS[stack.tone]} ${stack.name}: ${stack.tally}`));
   }
+  const slices = scan.stacks.flatMap((stack) => stack.slices);
+  scan.compared = slices.some((slice) => slice.corrected);
+  byId("modes").hidden = !scan.compared;
+  byId("overlay-choice").hidden = !slices.some((slice) => slice.errorMap);
   byId("stack-choice").hidden = scan.stacks.length === 1;
   byId("viewer").hidden = false;
-  goTo(scan.stacks[0], Math.floor(scan.stacks[0].slices.length / 2));
+  drawLegend();
+  goTo(scan.stacks[0]);
   listen();
   byId("waiting").hidden = true;
 }

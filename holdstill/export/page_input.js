@@ -1,7 +1,8 @@
-// Wheel, keys, mouse and touch, turned into steps through the stack and changes of the window.
+// Wheel, keys, mouse and touch, turned into steps, drags and zooms.
 
 const NOTCH_PIXELS = 40; // a wheel's notch is at least this much; a touchpad sends less at a time
-const SWIPE_PIXELS = 24;
+const SLIP_PIXELS = 5; // a click may slip this far before it is a drag
+const WHEEL_PIXELS_TO_DOUBLE = 200;
 const KEY_STEPS = {
   ArrowRight: 1,
   ArrowDown: 1,
@@ -13,13 +14,16 @@ const KEY_STEPS = {
   Home: -Infinity,
 };
 
-function onWheel(element, step) {
+// A touchpad's pinch comes as the wheel with Ctrl.
+function onWheel(element, step, zoom) {
   let rolled = 0;
   const listener = (event) => {
-    if (event.ctrlKey || !event.deltaY) return; // the browser's zoom, or sideways
+    if (!event.deltaY) return;
     event.preventDefault();
+    const pixels = event.deltaY * (event.deltaMode === WheelEvent.DOM_DELTA_PIXEL ? 1 : NOTCH_PIXELS);
+    if (event.ctrlKey || event.metaKey) return zoom(2 ** (-pixels / WHEEL_PIXELS_TO_DOUBLE), event);
     if (rolled * event.deltaY < 0) rolled = 0;
-    rolled += event.deltaY * (event.deltaMode === WheelEvent.DOM_DELTA_PIXEL ? 1 : NOTCH_PIXELS);
+    rolled += pixels;
     if (Math.abs(rolled) < NOTCH_PIXELS) return;
     step(Math.sign(rolled));
     rolled = 0;
@@ -27,41 +31,65 @@ function onWheel(element, step) {
   element.addEventListener("wheel", listener, { passive: false });
 }
 
-// With the focus outside `owners`, keys are left to scroll the page, except left and right, which would do nothing.
-function onStepKeys(owners, step) {
+// `act` gives whether it used the key. A control keeps its keys only if the keyboard reached it: after a click they
+// belong to the images. Outside `owners`, the keys that scroll the page are left to do so.
+function onKeys(owners, act) {
+  let clicked = null;
+  document.addEventListener("pointerdown", ({ target }) => (clicked = target.closest("label")?.control ?? target));
   document.addEventListener("keydown", (event) => {
     const { key, target } = event;
-    if (!(key in KEY_STEPS) || event.altKey || event.ctrlKey || event.metaKey) return;
-    if (target.matches("input, select, .scrolls")) return;
-    if (!owners.some((owner) => owner.contains(target)) && key !== "ArrowLeft" && key !== "ArrowRight") return;
+    if (key === "Tab") clicked = null;
+    if (event.altKey || event.ctrlKey || event.metaKey) return;
+    const wasClicked = target.matches("input, select, button, summary") && target.contains(clicked);
+    if (!wasClicked && target.matches("input:not([type=checkbox]), select, .scrolls")) return;
+    const owned = wasClicked || owners.some((owner) => owner.contains(target));
+    if (!owned && !["ArrowLeft", "ArrowRight", "+", "=", "-"].includes(key)) return;
+    if (key === " " && target.matches("button, summary, select, [type=checkbox]")) return;
+    if (!act(event)) return;
     event.preventDefault();
-    step(KEY_STEPS[key]);
+    if (target.matches("select")) owners[0].focus({ preventScroll: true }); // not every browser lets a list be stopped
   });
 }
 
-// A finger steps through the slices. The mouse calls `beginDrag`, and then what that gives with each distance.
-function onDrag(element, step, beginDrag) {
-  let drag = null;
+// Once a pointer has left the place of `down`, `begin(down, sideways)` may give a function for each move that follows.
+function onDrag(element, begin) {
+  let down = null;
+  let follow = null;
   element.addEventListener("pointerdown", (event) => {
-    drag = null; // a second finger means a pinch
-    if (!event.isPrimary || event.button !== 0 || event.target.matches("input")) return;
-    const byMouse = event.pointerType === "mouse";
-    if (!byMouse && element.classList.contains("magnified")) return;
-    drag = { x: event.clientX, y: event.clientY, move: byMouse ? beginDrag() : null };
-    element.setPointerCapture(event.pointerId);
+    follow = null;
+    down = event.isPrimary && event.button === 0 && !event.target.matches("input") ? event : null; // two fingers pinch
   });
-  element.addEventListener("pointermove", (event) => {
-    if (!drag || !event.isPrimary) return;
-    const [across, down] = [event.clientX - drag.x, event.clientY - drag.y];
-    if (drag.move) return drag.move(across, down);
-    const axis = Math.abs(across) > Math.abs(down) ? "x" : "y";
-    const steps = Math.trunc((axis === "x" ? across : down) / SWIPE_PIXELS);
-    if (!steps) return;
-    Object.assign(drag, { x: event.clientX, y: event.clientY, [axis]: drag[axis] + steps * SWIPE_PIXELS });
-    step(steps);
+  addEventListener("pointermove", (event) => {
+    if (event.pointerId !== down?.pointerId) return;
+    const [across, downward] = [event.clientX - down.clientX, event.clientY - down.clientY];
+    if (!follow && Math.hypot(across, downward) <= SLIP_PIXELS) return;
+    follow ??= begin(down, Math.abs(across) > Math.abs(downward)) ?? (() => {});
+    follow(across, downward, event);
   });
-  for (const name of ["pointerup", "pointercancel"]) element.addEventListener(name, () => (drag = null));
+  for (const name of ["pointerup", "pointercancel"]) addEventListener(name, () => (down = null));
+}
 
-  // Once a pinch has magnified the page, a finger must be able to move it about.
+// `zoom` is given the factor, and the middle of the two fingers before and after.
+function onPinch(element, zoom) {
+  const fingers = new Map();
+  const span = () => {
+    const [first, second] = fingers.values();
+    const middle = { clientX: (first.clientX + second.clientX) / 2, clientY: (first.clientY + second.clientY) / 2 };
+    return { middle, length: Math.hypot(first.clientX - second.clientX, first.clientY - second.clientY) || 1 };
+  };
+  element.addEventListener("pointerdown", (event) => event.pointerType === "touch" && fingers.set(event.pointerId, event));
+  addEventListener("pointermove", (event) => {
+    if (!fingers.has(event.pointerId)) return;
+    const before = fingers.size === 2 && span();
+    fingers.set(event.pointerId, event);
+    if (before) zoom(span().length / before.length, before.middle, span().middle);
+  });
+  for (const name of ["pointerup", "pointercancel"]) addEventListener(name, (event) => fingers.delete(event.pointerId));
+  // Left alone, the browser takes two fingers that drift up or down for a scroll.
+  element.addEventListener("touchmove", (event) => {
+    if (fingers.size > 1 && event.cancelable && visualViewport.scale < 1.05) event.preventDefault();
+  }, { passive: false });
+
+  // Once a pinch elsewhere has magnified the page, fingers must be able to move it about and shrink it.
   visualViewport.addEventListener("resize", () => element.classList.toggle("magnified", visualViewport.scale > 1.05));
 }

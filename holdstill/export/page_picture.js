@@ -1,6 +1,14 @@
 // From packed pixels to the canvas. Values are in units of the stack's white.
 
 const DIFFERENCE_GAIN = 4;
+// The overlay's colours: an error, and its red, green, blue and opacity. They are the same in every slice and scan.
+const ERROR_COLOURS = [
+  [0.01, [60, 90, 255, 0]],
+  [0.02, [60, 90, 255, 90]],
+  [0.04, [215, 60, 200, 130]],
+  [0.08, [255, 110, 30, 160]],
+  [0.16, [255, 235, 40, 190]],
+];
 
 // Undoes `_packed` in page_stacks.py. Damaged data fail the stream's checksum and are never shown.
 async function unpack(text, count) {
@@ -23,11 +31,31 @@ async function unpackSlice(slice) {
     slice[series] = await unpack(text, slice.rows * slice.columns);
   }
   delete slice.packed;
+  const map = slice.errorMap;
+  if (map) map.levels = await unpack(map.packed, map.rows * map.columns);
+}
+
+function errorColour(error) {
+  const last = ERROR_COLOURS.length - 1;
+  const place = clamp(Math.log2(error / ERROR_COLOURS[0][0]), 0, last); // each colour is for twice the error
+  const below = Math.min(Math.floor(place), last - 1);
+  const [low, high] = [ERROR_COLOURS[below][1], ERROR_COLOURS[below + 1][1]];
+  return low.map((value, channel) => value + (place - below) * (high[channel] - value));
+}
+
+function overlayOf(map) {
+  if (map.canvas) return map.canvas;
+  const cells = new ImageData(map.columns, map.rows);
+  map.levels.forEach((level, at) => cells.data.set(errorColour(level * map.step), 4 * at));
+  map.canvas = Object.assign(document.createElement("canvas"), { width: map.columns, height: map.rows });
+  map.canvas.getContext("2d").putImageData(cells, 0, 0);
+  return map.canvas;
 }
 
 // The first `split` columns are uncorrected and the rest corrected, unless their difference is asked for.
-function paint(canvas, slice, { width, level }, split, difference) {
-  const { rows, columns, step, corrected, uncorrected } = slice;
+// The map is the corrected image's, so it never lies on the others.
+function paint(canvas, slice, { width, level }, { split = 0, difference = false, overlay = false }) {
+  const { rows, columns, step, uncorrected, corrected = uncorrected } = slice;
   const picture = new ImageData(columns, rows);
   for (let at = 0; at < rows * columns; at++) {
     const fromGrey = difference
@@ -38,5 +66,10 @@ function paint(canvas, slice, { width, level }, split, difference) {
   }
   canvas.width = columns;
   canvas.height = rows;
-  canvas.getContext("2d").putImageData(picture, 0, 0);
+  const context = canvas.getContext("2d");
+  context.putImageData(picture, 0, 0);
+  if (!overlay || difference || !slice.errorMap) return;
+  context.rect(split, 0, columns - split, rows);
+  context.clip();
+  context.drawImage(overlayOf(slice.errorMap), 0, 0, columns, rows);
 }
