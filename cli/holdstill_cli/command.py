@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gc
 import os
+import re
 import signal
 import sys
 from importlib.metadata import version
@@ -12,6 +13,13 @@ import typer
 
 from holdstill.errors import InputError, one_line
 from holdstill.pipeline.allocator import keep_freed_memory
+
+_INVISIBLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")  # the last stand for bytes that are no UTF-8
+
+
+def visible(text: str) -> str:
+    """With Python's escapes for what would break a line, steer a terminal, or fail to be encoded."""
+    return _INVISIBLE.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def application(help_text: str) -> typer.Typer:
@@ -50,7 +58,7 @@ def run(app: typer.Typer) -> None:
     except Exception as error:
         if (cause := one_line(error)) is None:
             raise
-        typer.echo(f"error: {cause}", err=True)
+        typer.echo(f"error: {visible(cause)}", err=True)
         try:
             sys.stdout.flush()
         except OSError:  # the full disk is standard output's, and Python would complain again as it exits

@@ -13,8 +13,10 @@ from pathlib import Path
 from holdstill.errors import InputError, NoRoomError
 from holdstill.export.leftovers import claiming, sweep
 from holdstill.raw.formats import holds_raw_data
+from holdstill.raw.hdf5 import HDF5_FAULTS, reading_hdf5
 from holdstill.raw.scan import open_scan
 
+SYNTHESISED = "holdstill_synthesised"  # the HDF5 attribute of k-space that Holdstill made from other raw data
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _undoing: ContextVar[ExitStack | None] = ContextVar("undoing", default=None)
 
@@ -31,9 +33,13 @@ def protect_raw_data(*outputs: Path) -> None:
 class Staging:
     """Files that appear together on `commit`. Whatever else was made, folders too, goes when the block ends."""
 
-    def __init__(self, *, over_simulation: bool = False) -> None:
-        """With `over_simulation`, a scan from Holdstill's own simulator may be replaced: it can be made again."""
+    def __init__(self, *, over_simulation: bool = False, over_synthesis: Path | None = None) -> None:
+        """Raw data that Holdstill made can be made again.
+
+        So with `over_simulation` a simulated scan may be replaced, and at the path `over_synthesis` corrected k-space.
+        """
         self._over_simulation, self._cleanup = over_simulation, ExitStack()
+        self._over_synthesis = over_synthesis and _real(over_synthesis)
         self._staged: dict[Path, Path] = {}
         self._names: dict[Path, Iterator[Path]] = {}
 
@@ -89,6 +95,8 @@ class Staging:
     def _check(self, path: Path) -> None:
         if path.exists() and not path.is_file():
             raise InputError(f"cannot write {path}: it is a folder or a device, not a file")
+        if path == self._over_synthesis and is_synthesised(path):
+            return
         if not (self._over_simulation and path.exists() and _is_simulated(path)):
             protect_raw_data(path)
 
@@ -150,6 +158,13 @@ def _remove(path: Path) -> None:
             path.rmdir()
         else:
             path.unlink()
+
+
+def is_synthesised(path: Path) -> bool:
+    """Whether this is corrected k-space that Holdstill wrote."""
+    with suppress(*HDF5_FAULTS), reading_hdf5(path) as file:
+        return SYNTHESISED in file.attrs
+    return False
 
 
 def _is_simulated(path: Path) -> bool:

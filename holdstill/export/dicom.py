@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterator
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 from pydicom.dataset import Dataset, FileMetaDataset
@@ -34,11 +36,33 @@ def make_series(plan: ScanPlan, result: ScanResult, *, with_arc: bool) -> Iterat
         shared.update(study)
         shared.SeriesNumber = (_ARC_SERIES_OFFSET if arc else _SERIES_OFFSET) + scan_number(plan.scan)
         shared.SeriesDescription = f"{valid.text(study.ProtocolName, 63 - len(name))} {name}".strip()
+        shared.RealWorldValueMappingSequence = [_raw_units(quantiser)]
+        if provenance := result.report.get("provenance"):
+            shared.SoftwareVersions = valid.text(f"Holdstill {provenance['version']}", 64)
+            shared.DerivationDescription = valid.text(f"{shared.DerivationDescription} {_in_words(provenance)}", 1024)
         shared.WindowCenter, shared.WindowWidth = window // 2, window
         for index in (index for stack in plan.parallel for index in stack):
             instance = _instance(plan, plan.images[index], slices[index], quantiser)
             instance.update(shared)
             yield instance
+
+
+def _raw_units(quantiser: Quantiser) -> Dataset:
+    """The standard gives an MR image this mapping, and no Rescale Slope, which viewers would apply to the window."""
+    mapping, units = Dataset(), Dataset()
+    units.CodeValue, units.CodingSchemeDesignator, units.CodeMeaning = "[arb'U]", "UCUM", "arbitrary unit"
+    mapping.LUTLabel, mapping.LUTExplanation = "RAW", "Root sum of squares in the units of the raw data"
+    mapping.MeasurementUnitsCodeSequence = [units]
+    mapping.add_new("RealWorldValueFirstValueMapped", "US", 0)
+    mapping.add_new("RealWorldValueLastValueMapped", "US", quantiser.largest)
+    mapping.RealWorldValueSlope, mapping.RealWorldValueIntercept = 1 / quantiser.scale, 0.0
+    return mapping
+
+
+def _in_words(provenance: dict[str, Any]) -> str:
+    weights = provenance["weights"]
+    named = f"{weights['name']}, SHA-256 {weights['sha256']}" if weights else "none"
+    return f"Weights: {named}. Settings: {json.dumps(provenance['settings'], ensure_ascii=False)}"
 
 
 def _instance(plan: ScanPlan, image: ImagePlan, result: SliceResult, quantiser: Quantiser) -> Dataset:

@@ -16,20 +16,34 @@ from typing import Any
 from holdstill.data import ScanResult
 from holdstill.errors import InputError
 from holdstill.export.atomic import Staging, protect_raw_data
-from holdstill.export.images import Image, arc_twin, make_image, write_images
+from holdstill.export.images import make_images, write_images
+from holdstill.export.kspace import check_kspace, write_kspace
 from holdstill.export.motion_table import delimiter_for, make_motion_table
 from holdstill.export.sidecar import is_replaceable, make_sidecar, sidecar_path
+from holdstill.export.volumes import Content, Volume, delivered, volumes_of
+from holdstill.raw.formats import Format, format_of
 from holdstill.raw.plan import ScanPlan
 
-__all__ = ["Outputs", "protect_raw_data"]
+__all__ = ["COMPLEX_KINDS", "KINDS", "Outputs", "instances_among", "protect_raw_data"]
 
-_log = logging.getLogger(__name__)
+COMPLEX_KINDS = ("complex_image", "sensitivities", "kspace")  # these need the setting `complex_images`
+KINDS = ("images", "report", "nifti", "dicom", "html", "motion", "error_map", *COMPLEX_KINDS)
+_CONTENTS: dict[str, Content] = {
+    "nifti": "image",
+    "error_map": "error_map",
+    "complex_image": "complex_image",
+    "sensitivities": "sensitivities",
+}
 _INSTANCE = re.compile(r"holdstill_(uncorrected_)?[0-9]{5}\.dcm")
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Outputs:
-    """Where to write; `dicom` is a folder. With `uncorrected`, DICOM and NIfTI get the ARC images too."""
+    """Where to write each of `KINDS`; `dicom` is a folder.
+
+    With `uncorrected`, DICOM and NIfTI get the ARC images too. With `bids`, each echo gets NIfTI files of its own.
+    """
 
     images: Path | None
     report: Path | None = None
@@ -39,116 +53,140 @@ class Outputs:
     motion: Path | None = None
     uncorrected: bool = False
     motion_by_echo: bool = False
+    error_map: Path | None = None
+    complex_image: Path | None = None
+    sensitivities: Path | None = None
+    kspace: Path | None = None
+    bids: bool = False
 
     @property
-    def paths(self) -> list[Path]:
-        """What a finished run leaves."""
-        first_arc = [self.dicom / _instance_name(0, arc=True)] if self.dicom and self.uncorrected else []
-        return [*self._files, *filter(None, [self.dicom]), *first_arc]
+    def named(self) -> dict[str, Path]:
+        """The kinds that are asked for."""
+        return {kind: path for kind in KINDS if (path := getattr(self, kind))}
 
-    @property
-    def _volumes(self) -> dict[Path, bool]:
-        """The NIfTI files, and whether each holds the ARC images."""
-        if not self.nifti:
-            return {}
-        arc = self.nifti.with_name(f"{sidecar_path(self.nifti).stem}_uncorrected.nii.gz")
-        return {self.nifti: False} | ({arc: True} if self.uncorrected else {})
+    def changed(self, paths: dict[str, Any]) -> Outputs:
+        """With other paths, or None, for these kinds."""
+        return replace(self, **paths)
 
-    @property
-    def _files(self) -> list[Path]:
-        return [path for path in (self.images, self.report, *self._volumes, self.html, self.motion) if path]
+    def files(self, plan: ScanPlan) -> dict[str, list[Path]]:
+        """Each kind's files, with the sidecars."""
+        files = self._main_files(plan)
+        for path, volume in self._sidecars(plan).items():
+            files[volume.content if volume.content in files else "nifti"].append(path)
+        return files
 
     def write(self, plan: ScanPlan, correct: Callable[[], ScanResult]) -> ScanResult:
         """Check that every output can be written, and only then call `correct`."""
         delimiter = delimiter_for(self.motion) if self.motion else ""
-        sidecars = self._sidecars(plan)
-        files = [*self._files, *(path for path in sidecars if path != self.report)]
-        series = (False, True) if self.uncorrected else (False,)
-        names = [_instance_name(index, arc=arc) for arc in series for index in range(len(plan.images))]
-        instances = [self.dicom / name for name in names] if self.dicom else []
+        files, volumes, sidecars = self._main_files(plan), self._volumes(plan), self._sidecars(plan)
+        if volumes:
+            from holdstill.export import nifti  # the exporters' libraries load only when asked for
 
-        with Staging() as staging:
-            staging.reserve(*files, *instances)  # the images appear last, and mark a finished run
+            nifti.stack(plan)
+        if len(sidecars) < len(volumes):
+            _log.warning("the NIfTI file gets no sidecar, as another file has that name")
+        if self.kspace:
+            check_kspace(plan)
+        paths = [*(path for own in files.values() for path in own), *(path for path in sidecars if path != self.report)]
+
+        with Staging(over_synthesis=self.kspace) as staging:
+            staging.reserve(*paths)  # the images appear last, and mark a finished run
             result = correct()
             if self.images:
                 with staging.writing(self.images) as temporary:
-                    write_images(temporary, plan.scan.header, _images(plan, result))
+                    write_images(temporary, plan.scan.header, make_images(plan, result))
             for path, document in self._documents(plan, result, sidecars).items():
                 staging.write(path, json.dumps(document, indent=1, allow_nan=False).encode() + b"\n")
             if self.motion:
                 staging.write(
                     self.motion, make_motion_table(plan, result, delimiter, by_echo=self.motion_by_echo).encode()
                 )
-            for path, arc in self._volumes.items():
-                from holdstill.export.nifti import write_nifti  # the exporters' libraries load only when asked for
-
-                with staging.writing(path) as temporary:
-                    write_nifti(
-                        temporary, plan, _as_arc(result) if arc else result, compress=path.suffix.lower() == ".gz"
-                    )
+            for volume in volumes:
+                staging.write(volume.path, nifti.make_nifti(plan, result, volume))
+            if self.kspace:
+                with staging.writing(self.kspace) as temporary:
+                    write_kspace(temporary, plan, result)
             if self.html:
                 from holdstill.export.page import make_page
 
                 staging.write(self.html, make_page(plan, result).encode())
             if self.dicom:
-                for path, content in zip(instances, _dicom_files(plan, result, with_arc=self.uncorrected), strict=True):
+                contents = _dicom_files(plan, result, with_arc=self.uncorrected)
+                for path, content in zip(files["dicom"], contents, strict=True):
                     staging.write(path, content)
             staging.commit()
         if self.dicom:
-            _remove_stale_instances(self.dicom, [*files, *instances])
+            _remove_stale_instances(self.dicom, paths)
+        self._warn(plan, result)
         return result
 
-    def _sidecars(self, plan: ScanPlan) -> dict[Path, bool]:
-        """Where the sidecars of `_volumes` go, if anywhere. Raises `InputError` if there can be no NIfTI file."""
-        if not self.nifti:
-            return {}
-        from holdstill.export import nifti
+    def _volumes(self, plan: ScanPlan, *kinds: str) -> list[Volume]:
+        """Of these kinds, or of all."""
+        return [
+            volume
+            for kind in kinds or _CONTENTS
+            if (path := getattr(self, kind))
+            for volume in volumes_of(
+                path, _CONTENTS[kind], plan, uncorrected=self.uncorrected and kind == "nifti", bids=self.bids
+            )
+        ]
 
-        if not self.nifti.name.lower().endswith((".nii", ".nii.gz")):
-            raise InputError(f"the NIfTI file's name must end in .nii or .nii.gz: {self.nifti}")
-        nifti.stack(plan)
-        sidecars = {}
-        for volume, arc in self._volumes.items():
-            path = sidecar_path(volume)
-            if self.report and _same(path, self.report):
-                sidecars[self.report] = arc
-            elif not any(_same(path, other) for other in self._files) and is_replaceable(path):
-                sidecars[path] = arc
-            else:
-                _log.warning("the NIfTI file gets no sidecar, as another file has that name")
+    def _main_files(self, plan: ScanPlan) -> dict[str, list[Path]]:
+        files = {kind: [path] for kind, path in self.named.items()}
+        files |= {kind: [each.path for each in self._volumes(plan, kind)] for kind in _CONTENTS if kind in files}
+        if self.dicom:
+            files["dicom"] = [
+                self.dicom / f"holdstill_{series}{number:05}.dcm"
+                for series in ("", "uncorrected_")[: 1 + self.uncorrected]
+                for number in range(1, len(plan.images) + 1)
+            ]
+        return files
+
+    def _sidecars(self, plan: ScanPlan) -> dict[Path, Volume]:
+        """Where the sidecars go, for the volumes that can have one."""
+        taken = {os.path.realpath(path) for own in self._main_files(plan).values() for path in own}
+        sidecars: dict[Path, Volume] = {}
+        for volume in self._volumes(plan):
+            path = sidecar_path(volume.path)
+            if self.report and os.path.realpath(path) == os.path.realpath(self.report):
+                sidecars.setdefault(self.report, volume)
+            elif os.path.realpath(path) not in taken and is_replaceable(path):
+                sidecars.setdefault(path, volume)
         return sidecars
 
-    def _documents(self, plan: ScanPlan, result: ScanResult, sidecars: dict[Path, bool]) -> dict[Path, dict[str, Any]]:
+    def _documents(
+        self, plan: ScanPlan, result: ScanResult, sidecars: dict[Path, Volume]
+    ) -> dict[Path, dict[str, Any]]:
         """The JSON files. A report with a sidecar's name serves as both."""
         documents = {self.report: result.report} if self.report else {}
-        for path, arc in sidecars.items():
+        for path, volume in sidecars.items():
             from holdstill.export import nifti
 
-            sidecar = make_sidecar(plan, _as_arc(result) if arc else result, nifti.stack(plan)[0])
+            sidecar = make_sidecar(plan, result, volume, nifti.stack(plan, volume.contrast)[0])
             documents[path] = documents.get(path, {}) | sidecar
         return documents
 
+    def _warn(self, plan: ScanPlan, result: ScanResult) -> None:
+        """Of what the files cannot show by themselves."""
+        spread_mm, pixel_mm = result.report.get("pose_spread_mm") or 0, min(plan.images[0].encoding.recon.pixel_mm)
+        if (self.nifti or self.complex_image) and spread_mm > pixel_mm:
+            _log.warning(
+                f"the slices of the NIfTI file show the head in poses up to {spread_mm:.1f} mm apart, more than a "
+                f"pixel of {pixel_mm:.2g} mm; use --align-slices before you reformat or segment it"
+            )
+        if any(kind in self.named for kind in COMPLEX_KINDS):
+            pairs = zip(plan.images, result.slices, strict=True)
+            if lacking := sorted(image.number for image, each in pairs if delivered(each, "complex_image") is None):
+                _log.warning(
+                    "these slices were not corrected, so their complex images and sensitivities are zero and their "
+                    f"k-space is left out: {', '.join(map(str, lacking))}"
+                )
 
-def _as_arc(result: ScanResult) -> ScanResult:
-    """What a file of the ARC images says of itself."""
-    entries = [entry | {"status": "uncorrected"} for entry in result.report["slices"]]
-    return ScanResult(tuple(map(arc_twin, result.slices)), result.report | {"method": "arc", "slices": entries})
 
-
-def _instance_name(index: int, *, arc: bool) -> str:
-    return f"holdstill_{'uncorrected_' * arc}{index + 1:05}.dcm"
-
-
-def _same(path: Path, other: Path | None) -> bool:
-    return other is not None and os.path.realpath(path) == os.path.realpath(other)
-
-
-def _images(plan: ScanPlan, result: ScanResult) -> Iterator[Image]:
-    """The series to read, then ARC's."""
-    noted = replace(plan, notes=tuple(result.report["notes"]))
-    for arc in (False, True):
-        for index, each in enumerate(result.slices):
-            yield make_image(noted, index, each, result.report["method"], arc=arc, verdict=result.verdict)
+def instances_among(paths: Iterator[Path]) -> list[Path]:
+    """Those that are DICOM files of Holdstill's, in order."""
+    named = (path for path in paths if _INSTANCE.fullmatch(path.name) and path.is_file())
+    return sorted(path for path in named if format_of(path) == Format.DICOM)
 
 
 def _dicom_files(plan: ScanPlan, result: ScanResult, *, with_arc: bool) -> Iterator[bytes]:

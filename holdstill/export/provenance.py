@@ -15,7 +15,7 @@ _SHIPPED = {"hybrid": _NETWORKS / "hybrid.safetensors", "paper": _NETWORKS / "pa
 
 def provenance(settings: Settings) -> dict[str, Any]:
     """A path can name a person. So of the weights only the file's name is kept, and other paths are left out."""
-    changed = {name: value for name, value in settings.changed().items() if not _is_path(settings, name)}
+    changed = {name: value for name, value in settings.changed().items() if not _is_path(settings, name, value)}
     weights = None
     if settings.method in _SHIPPED:
         path = settings.weights or _SHIPPED[settings.method]
@@ -34,5 +34,5 @@ def sha256_of(path: Path) -> str:
     return digest.hexdigest()
 
 
-def _is_path(settings: Settings, name: str) -> bool:
-    return isinstance(getattr(settings, name), Path)
+def _is_path(settings: Settings, name: str, value: object) -> bool:
+    return isinstance(own := getattr(settings, name), Path) and str(own) == value

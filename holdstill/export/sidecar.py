@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import re
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -11,31 +10,36 @@ from typing import Any
 import numpy as np
 
 from holdstill.data import ScanResult
+from holdstill.export.names import split_nifti
+from holdstill.export.volumes import Volume
 from holdstill.raw.contrast import echo_time_ms, inversion_time_ms
 from holdstill.raw.plan import ScanPlan
 
 FORMAT = 1
+_START = b'{\n "Modality": "MR",\n'
 
 
 def sidecar_path(nifti: Path) -> Path:
     """Beside a file whose name ends in .nii or .nii.gz."""
-    return nifti.with_name(re.sub(r"(?i)\.nii(\.gz)?$", ".json", nifti.name))
+    return nifti.with_name(f"{split_nifti(nifti)[0]}.json")
 
 
 def is_replaceable(path: Path) -> bool:
     """Nobody named this file as an output, so only an earlier sidecar of Holdstill's may be written over."""
     if not path.exists():
         return True
+    text = b"?"
     try:
-        content = dict(json.loads(path.read_bytes())) if path.is_file() else {}
+        text = path.read_bytes() if path.is_file() else text
+        content = dict(json.loads(text))
     except (OSError, TypeError, ValueError):
-        return False
+        return _START.startswith(text[: len(_START)])  # one that was emptied or cut short
     return "HoldstillFormat" in content and "slices" not in content
 
 
-def make_sidecar(plan: ScanPlan, result: ScanResult, indices: np.ndarray) -> dict[str, Any]:
+def make_sidecar(plan: ScanPlan, result: ScanResult, volume: Volume, indices: np.ndarray) -> dict[str, Any]:
     """`indices` (slice, volume) tells which image lies where in the NIfTI file."""
-    header, first = plan.scan.header, plan.images[0]
+    header, first, result = plan.scan.header, plan.images[0], volume.described(result)
     echo_times_s = [_seconds(echo_time_ms(header, plan.images[index].key.contrast)) for index in indices[0]]
     fields = {
         "Modality": "MR",
@@ -54,9 +58,12 @@ def make_sidecar(plan: ScanPlan, result: ScanResult, indices: np.ndarray) -> dic
         "ConversionSoftware": "Holdstill",
         "ConversionSoftwareVersion": version("holdstill"),
         "HoldstillFormat": FORMAT,
+        "HoldstillContent": volume.content,
+        "HoldstillProvenance": result.report.get("provenance"),
         "HoldstillMethod": result.report["method"],
         "HoldstillVerdict": result.verdict,
-        "HoldstillSliceStatus": [[result.slices[index].status for index in volume] for volume in indices.T],
+        "HoldstillSliceStatus": [[result.slices[index].status for index in own] for own in indices.T],
+        "HoldstillSliceNumbers": [[plan.images[index].number for index in own] for own in indices.T],
     }
     return {name: value for name, value in fields.items() if value and not (isinstance(value, float) and value < 0)}
 

@@ -16,7 +16,7 @@ from holdstill.export.motion_table import make_motion_table
 from holdstill.export.report import sum_up
 from holdstill.export.summary import summary_lines
 from holdstill.pipeline.workers import _cores
-from holdstill.quality.verdict import make_verdict
+from holdstill.quality.verdict import Stack, make_verdict
 from holdstill.raw import layout
 from holdstill.settings import Settings
 from holdstill_cli import progress
@@ -100,7 +100,7 @@ def test_replay_and_send_end_alike(tmp_path, run):
     assert sent.splitlines()[1:] == lines
     assert (lines[0], lines[-2][:20], lines[-1][:23]) == (
         "2 still, 1 uncorrected",
-        "slice 2 uncorrected:",
+        "slice 3 uncorrected:",
         "Check the images by eye",
     )
     assert "this evidence disagreed: segment" in replayed
@@ -183,4 +183,4 @@ def test_a_containers_quota_bounds_the_workers(tmp_path):
 def test_a_head_that_moved_without_harm_is_not_said_to_have_held_still(reliable, ending):
     trains = [TrainPose(0, shot, None, (1.5 * shot, 0, 0), (0, 0, 0), reliable) for shot in (0, 1)]
     still = SliceResult("still", "", np.ones((2, 2)), np.ones((2, 2)), search="stack")
-    assert make_verdict([still], trains, "") == f"No need to scan again. The head {ending}"
+    assert make_verdict([Stack([still], [1], trains)], "") == f"No need to scan again. The head {ending}"

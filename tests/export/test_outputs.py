@@ -145,7 +145,7 @@ def test_a_folder_goes_on_after_a_bad_file_and_skips_finished_ones(raw, tmp_path
     (archive / "a.h5").unlink()
     assert run(*call)[0] == 0
     assert "skipped" in run(*call)[1]
-    assert "skipped" not in run(*call, "--html", output)[1]
+    assert "wrote html" in run(*call, "--html", output)[2]
     assert "skipped" not in run(*call, "--echo-train-length", 11)[1]
 
 
