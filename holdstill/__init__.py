@@ -3,7 +3,7 @@
 The names here are the public API. Everything in the submodules is internal.
 """
 
-from holdstill.api import correct_file, correct_kspace
+from holdstill.api import correct_file, correct_kspace, correct_stack
 from holdstill.data import EchoPose, ScanResult, Shot, SliceResult, TrainPose
 from holdstill.errors import InputError
 from holdstill.settings import Settings
@@ -18,4 +18,5 @@ __all__ = [
     "TrainPose",
     "correct_file",
     "correct_kspace",
+    "correct_stack",
 ]

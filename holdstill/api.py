@@ -8,15 +8,18 @@ from os import PathLike
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from holdstill.data import Grid, ScanResult, SliceData, SliceResult
+from holdstill.data import ScanResult, SliceData, SliceResult
 from holdstill.errors import InputError
 from holdstill.export.report import sum_up
 from holdstill.pipeline.progress import Tell, tell_nobody
+from holdstill.raw.arrays import as_array, as_scan, check_lines, checked_grid, checked_kspace, checked_noise, shaped
+from holdstill.raw.given import take_given
 from holdstill.raw.gross_spikes import mend_gross_spikes
-from holdstill.raw.layout import check_limit
 from holdstill.raw.plan import ScanPlan, plan_scan
 from holdstill.raw.scan import open_scan
+from holdstill.raw.sensitivities import as_references, read_sensitivities
 from holdstill.settings import Settings
 
 Progress = Callable[[int, int], None]
@@ -41,15 +44,21 @@ def correct_file(
 
 
 def correct_plan(
-    plan: ScanPlan, settings: Settings, progress: Progress | None = None, tell: Tell = tell_nobody
+    plan: ScanPlan,
+    settings: Settings,
+    progress: Progress | None = None,
+    tell: Tell = tell_nobody,
+    *,
+    maps: np.ndarray | None = None,
 ) -> ScanResult:
-    """Run the chain to its end."""
+    """Run the chain to its end. `maps` are as in `take_given`."""
+    plan, given = take_given(plan, settings, maps)
     from holdstill.pipeline.chain import Chain  # torch loads only once the file has passed its checks
     from holdstill.pipeline.corrector import Corrector
     from holdstill.pipeline.workers import Workers
 
     corrector, results = Corrector(settings), list[SliceResult]()
-    with Workers(settings.workers) as workers, Chain(plan, corrector, workers, tell=tell) as chain:
+    with Workers(settings.workers) as workers, Chain(plan, corrector, workers, tell=tell, given=given) as chain:
         for result in chain.results(chain.arc_images()):
             results.append(result)
             if progress:
@@ -57,15 +66,55 @@ def correct_plan(
     return sum_up(plan, results, settings, corrector.device_note)
 
 
-def correct_kspace(
-    kspace: np.ndarray,
-    shots: np.ndarray,
+def correct_stack(
+    kspace: ArrayLike,
+    times_s: ArrayLike,
     fov_mm: tuple[float, float],
     settings: Settings | None = None,
     *,
-    noise_covariance: np.ndarray | None = None,
+    positions_mm: ArrayLike,
+    thickness_mm: float,
+    directions: ArrayLike | None = None,
+    inversion_s: float | None = None,
+    noise_covariance: ArrayLike | None = None,
+    sensitivities: ArrayLike | None = None,
+    progress: Progress | None = None,
+) -> ScanResult:
+    """Correct parallel slices as one head, from NumPy or torch arrays. Raises `InputError` if they cannot be used.
+
+    Parameters
+    ----------
+    kspace
+        Complex (slice, coil, phase, read), with the centre at n // 2. The results keep this order of the slices.
+    times_s
+        Real (slice, phase): when each row was read, or NaN for a row not measured. The pauses tell the shots apart.
+    fov_mm
+        The field of view as (phase, read).
+    positions_mm
+        The slices' centres: (slice,) along read x phase, or (slice, 3) as (left, posterior, superior).
+    directions
+        Unit vectors (2, 3) of the phase and read axes in the patient; by default posterior and left.
+    inversion_s
+        The inversion time, as of FLAIR.
+    noise_covariance, sensitivities
+        As in `correct_kspace`; the sensitivities have the shape of `kspace`.
+    """
+    settings, kspace = settings or Settings(), checked_kspace(kspace, "slice", "coil", "phase", "read")
+    noise, maps = checked_noise(noise_covariance, kspace.shape[1]), _checked_maps(sensitivities, kspace, settings)
+    scan = as_scan(kspace, times_s, checked_grid(kspace, fov_mm), positions_mm, thickness_mm, directions, inversion_s)
+    return correct_plan(replace(plan_scan(scan, settings), noise=noise), settings, progress, maps=maps)
+
+
+def correct_kspace(
+    kspace: ArrayLike,
+    shots: ArrayLike,
+    fov_mm: tuple[float, float],
+    settings: Settings | None = None,
+    *,
+    noise_covariance: ArrayLike | None = None,
+    sensitivities: ArrayLike | None = None,
 ) -> SliceResult:
-    """Correct one slice. Raises `InputError` for arrays that cannot be used.
+    """Correct one slice in its plane, from NumPy or torch arrays. Raises `InputError` if they cannot be used.
 
     Parameters
     ----------
@@ -77,38 +126,46 @@ def correct_kspace(
         The field of view as (phase, read).
     noise_covariance
         Complex (coil, coil), of one sample; by default it is estimated from `kspace`.
+    sensitivities
+        Complex (coil, phase, read), and 0 where unknown. Only the coils' ratios count.
     """
     from holdstill.pipeline.corrector import Corrector
     from holdstill.pipeline.uncorrected import fields_of
     from holdstill.quality.signal import without_signal
 
-    kspace, shots = np.asarray(kspace), np.asarray(shots)
-    if kspace.ndim != 3 or min(kspace.shape[1:]) < 8 or not np.iscomplexobj(kspace):
-        raise InputError(f"kspace must be complex (coil, phase, read), not {kspace.dtype} {kspace.shape}")
-    check_limit("the number of samples in one image", kspace.size)
+    settings, kspace = settings or Settings(), checked_kspace(kspace, "coil", "phase", "read")
+    shots, grid = as_array(shots, "shots", "biufc"), checked_grid(kspace, fov_mm)
     if shots.shape != kspace.shape[1:2] or shots.dtype.kind not in "iu" or shots.max() < 0:
-        raise InputError(f"shots must give an integer for each of the {kspace.shape[1]} rows, not all of them -1")
-    if np.shape(fov_mm) != (2,) or not all(0 < size < np.inf for size in fov_mm):
-        raise InputError(f"fov_mm must be two positive numbers, not {fov_mm}")
-    if noise_covariance is not None:
-        noise_covariance = np.asarray(noise_covariance)
-        if noise_covariance.shape != (len(kspace),) * 2 or not np.isfinite(noise_covariance).all():
-            raise InputError(f"noise_covariance must be a finite {len(kspace)} x {len(kspace)} matrix")
+        raise InputError(
+            f"shots must give an integer for each of the {kspace.shape[1]} rows of kspace, which is "
+            "(coil, phase, read), not all of them -1"
+        )
+    if settings.poses:
+        raise InputError("poses are for a stack that is solved as one head; use correct_stack")
+    noise, maps = checked_noise(noise_covariance, len(kspace)), _checked_maps(sensitivities, kspace, settings)
+    if settings.sensitivities:
+        maps = read_sensitivities(settings.sensitivities, (1, *kspace.shape), grid)[0]
     rows = np.argsort(shots, kind="stable")[np.sum(shots < 0) :]
     lines = kspace[:, rows].astype(np.complex64)
-    if not np.isfinite(lines).all():
-        raise InputError("kspace holds NaN or infinite samples")
-    if not lines.any((0, 2)).all():
-        raise InputError(f"row {rows[~lines.any((0, 2))][0]} of kspace is all zero; give rows not measured the shot -1")
+    check_lines(lines, rows, "kspace", "the shot -1")
 
     spiky = mend_gross_spikes(lines, rows / len(shots) - 0.5)
-    grid = Grid((kspace.shape[1], kspace.shape[2]), (float(fov_mm[0]), float(fov_mm[1])))
     numbers, measured = np.unique(shots[rows], return_inverse=True)[1], np.asarray(lines.any((0, 1)))
-    data = SliceData(lines, rows, numbers, grid, grid, None, None if measured.all() else measured, noise_covariance)
-    corrector = Corrector(settings or Settings())
+    data = SliceData(lines, rows, numbers, grid, grid, None, None if measured.all() else measured, noise)
+    if maps is not None:
+        data = replace(data, calibration=as_references([data], [maps])[0])
+    corrector = Corrector(settings)
     scanned = corrector.arc(replace(data, spiky=spiky))
     if corrector.settings.bias_correction:
         scanned = replace(scanned, field=fields_of([scanned], np.zeros(1))[0])
     if scanned.has_signal or scanned.obstacle or corrector.settings.method == "arc":
         return corrector.correct(scanned)
     return without_signal(scanned.image, 0, [False])
+
+
+def _checked_maps(sensitivities: ArrayLike | None, kspace: np.ndarray, settings: Settings) -> np.ndarray | None:
+    if sensitivities is None:
+        return None
+    if settings.sensitivities:
+        raise InputError("sensitivities are given twice, as an array and by the setting")
+    return shaped(sensitivities, "sensitivities", "shaped as kspace", kspace.shape, kinds="fc")

@@ -39,6 +39,13 @@ class Settings(BaseModel):
     align_slices: bool = Field(default=False, description="Show all slices of a stack in one pose of the head.")
     bias_correction: bool = Field(default=False, description="Take the coil's shading out of every series.")
     complex_images: bool = Field(default=False, description="Keep each slice's complex image and coil sensitivities.")
+    sensitivities: Path | None = Field(
+        default=None, description="One scan's coil sensitivities, as complex NIfTI (read, phase, slice, coil)."
+    )
+    poses: Path | None = Field(default=None, description="One scan's poses from a tracker, as --motion writes them.")
+    poses_as: Literal["start", "given"] = Field(
+        default="start", description="Whether those poses start the estimate, or are taken as given."
+    )
     reject_misfit: float = Field(
         default=1.5,
         gt=1,
@@ -61,7 +68,12 @@ class Settings(BaseModel):
     def changed(self) -> dict[str, Any]:
         """The settings that make a difference to the defaults, as JSON has them."""
         given = {"reject_misfit": self.reject_misfit} if "reject_misfit" in self.model_fields_set else {}
-        return self.model_dump(mode="json", exclude_defaults=True) | given
+        files = dict.fromkeys(self.own_files(), "from a file")  # whose name may be the patient's
+        return self.model_dump(mode="json", exclude_defaults=True) | given | files
+
+    def own_files(self) -> dict[str, Path]:
+        """The settings that name a file which belongs to one scan alone."""
+        return {name: path for name in ("sensitivities", "poses") if (path := getattr(self, name))}
 
     @field_validator("*", mode="before")
     @classmethod

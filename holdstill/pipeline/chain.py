@@ -13,17 +13,20 @@ from itertools import count, takewhile
 from typing import TypeVar
 
 import numpy as np
+import torch
 
 from holdstill.data import SliceResult
 from holdstill.errors import InputError, lacks_memory, one_line
 from holdstill.pipeline.ahead import Ahead
 from holdstill.pipeline.corrector import Corrector
 from holdstill.pipeline.early import Live
+from holdstill.pipeline.given_poses import objection_to_poses, withheld
 from holdstill.pipeline.progress import Tell, Tracker, tell_nobody
 from holdstill.pipeline.uncorrected import Slice, fields_of
 from holdstill.pipeline.workers import StoppedError, Workers
 from holdstill.quality.signal import without_signal
 from holdstill.raw.assembly import assemble
+from holdstill.raw.given import Given
 from holdstill.raw.kinds import usual
 from holdstill.raw.plan import ImagePlan, ScanPlan
 from holdstill.raw.stacks import check_stack_size, echo_sets, plan_stack
@@ -50,6 +53,8 @@ class Chain:
         Has the ARC images that were made, and the motion that was found, while the scan was arriving.
     announce
         Is given each stack's provisional line, in another thread.
+    given
+        What the settings' own files hold. The chain opens none itself, so no client can make a server read one.
     """
 
     def __init__(
@@ -63,7 +68,11 @@ class Chain:
         tell: Tell = tell_nobody,
         ahead: Ahead | None = None,
         announce: Callable[[str], None] | None = None,
+        given: Given | None = None,
     ) -> None:
+        if given is None and (names := corrector.settings.own_files()):
+            raise InputError(f"the setting {next(iter(names))} is for one recorded scan, and cannot be used live")
+        self._given = given or Given()
         self._tracker, self._ahead, self._announce = Tracker(tell), ahead, announce
         # Each holds what is solved together: for every slice, its echoes.
         self._heads = [list(zip(*echoes, strict=True)) for echoes in echo_sets(plan)]
@@ -186,12 +195,13 @@ class Chain:
 
     def _arc_now(self, image: ImagePlan) -> Slice:
         data, damage = assemble(self._plan, image)
+        data = self._given.in_slice(data, image.key)
         reason = "; ".join(filter(None, (damage, image.obstacle)))
         try:
             scanned = self._corrector.arc(data)
         except Exception as error:  # noqa: BLE001 (the other slices must go on)
             scanned = self._corrector.zero_filled(data)
-            cause = reason or _explain(error, f"slice {image.key.slice}", "this slice")
+            cause = reason or _explain(error, f"slice {image.number}", "this slice")
             reason = f"{cause}; missing lines were left empty, so the image may be aliased"
         return replace(scanned, obstacle=reason or scanned.obstacle)
 
@@ -201,11 +211,16 @@ class Chain:
         slices = {index: scanned for echo in echoes for index, scanned in echo.items()}
         try:
             stacks = [plan_stack(self._plan, list(echo)) for echo in echoes]
+            stacks[0] = self._given.in_stack(stacks[0])
             early = self._ahead.motion.of(stacks[0].keys) if self._ahead else None
             live = Live(early, self._announce) if self._announce else None
             spread_on = partial(self._workers.spread_on, lambda: self._stopping)
             by_echo = [list(echo.values()) for echo in echoes]
             results = self._corrector.correct_stack(by_echo, stacks, spread_on, self._part(len(slices)), live)
+            if stacks[0].known and stacks[0].known.held:
+                cpu, shows_arc = torch.device("cpu"), self._corrector.settings.rejected_image == "arc"
+                if reason := objection_to_poses(by_echo[0], stacks[0], self._corrector.means(cpu, spread_on(cpu))):
+                    results = [withheld(each, reason, shows_arc=shows_arc) for each in results]
             return dict(zip(slices, results, strict=True))
         except StoppedError:
             return {index: scanned.uncorrected(_STOPPED) for index, scanned in slices.items()}

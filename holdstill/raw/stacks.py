@@ -64,6 +64,11 @@ class StackPlan:
             )
         )
 
+    def from_patient(self, shifts_mm: np.ndarray, rotations: Rotation) -> np.ndarray:
+        """Poses (train, 6) in the stack's own axes, from those of `TrainPose`."""
+        own_mm = shifts_mm - self.middle + rotations.apply(self.middle)
+        return np.hstack([own_mm @ self.axes.T, rotations.as_rotvec(degrees=True) @ self.axes.T])
+
     def _to_patient(self, poses: np.ndarray) -> list[list[Any]]:
         rotations_deg = poses[:, 3:] @ self.axes
         turned = Rotation.from_rotvec(rotations_deg, degrees=True).apply(self.middle)

@@ -1,123 +1,20 @@
-"""Read a table of head poses, however a person or a spreadsheet saved it."""
+"""Read the table of head poses that a simulated head follows."""
 
 from __future__ import annotations
 
-import csv
-import io
-import re
-import unicodedata
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from holdstill.errors import InputError
+from holdstill.raw.table import read_table
 from holdstill.simulation.trace import Trace
-from holdstill.spelling import narrowed, respelled
 
 COLUMNS = ("time_s", "right_mm", "anterior_mm", "superior_mm", "pitch_deg", "roll_deg", "yaw_deg")
-_MOST_BYTES = 1 << 26
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
-Row = tuple[int, list[str]]  # a line's number, and its cells
 
 
 def read_trace(path: Path) -> Trace:
     """The trace in a CSV file with `COLUMNS`; its first row is the start of the scan. Raises `InputError`."""
-    try:
-        with path.open("rb") as file:
-            content = file.read(_MOST_BYTES + 1)
-    except FileNotFoundError:
-        raise InputError(f"{path}: no such file") from None
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    try:
-        table = _numbers(*_table(_decode(content)))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    return Trace(table[:, 0] - table[0, 0], table[:, 1:])
-
-
-def _decode(content: bytes) -> str:
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError("this is a workbook or an archive; save the sheet as CSV")
-    if len(content) > _MOST_BYTES:
-        raise InputError(f"a motion file holds at most {_MOST_BYTES >> 20} MB")
-    # Names and numbers are ASCII in every code page, so bytes that cannot be read matter only inside a number.
-    text = unicodedata.normalize("NFKC", narrowed(content).decode(errors="replace"))
-    return text.translate({0xFEFF: None, 0x200B: None, 0x2212: "-"}).rstrip("\x1a")
-
-
-def _rows(text: str, delimiter: str) -> Iterator[Row]:
-    """Every row but blank ones and comments."""
-    lines = (line.strip() if delimiter == " " else line for line in io.StringIO(text, newline=None))
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    try:
-        for row in reader:
-            cells = [cell.strip() for cell in row]
-            if cells and cells[0].startswith("#") and set(map(_name, cells)) >= set(COLUMNS):
-                # numpy writes its header as a comment.
-                yield reader.line_num, cells[1:] if delimiter == " " and cells[0] == "#" else cells
-            elif any(cells) and not _is_comment(cells):
-                yield reader.line_num, cells
-    except csv.Error as error:
-        raise InputError(f"line {reader.line_num} is not CSV: {error}") from None
-
-
-def _is_comment(cells: list[str]) -> bool:
-    # A spreadsheet's errors, such as #N/A, begin as comments do.
-    damaged = re.match(r"#[^\s\d]", cells[0]) and any(map(_NUMBER.fullmatch, cells))
-    return cells[0].startswith("#") and not damaged
-
-
-def _name(cell: str) -> str:
-    """Such as ``pitch_deg`` for "Pitch (deg)"."""
-    return respelled(re.sub(r"[#()\[\]/]", "", cell.replace("°", "deg")), COLUMNS)
-
-
-def _table(text: str) -> tuple[list[str], list[Row]]:
-    """The header's names and the rows below it, under the first delimiter that gives all the columns."""
-    nearest: tuple[int, list[str]] = (0, list(COLUMNS))
-    for delimiter in ",;\t| ":
-        rows = _rows(text, delimiter)
-        for _, (line, cells) in zip(range(100), rows, strict=False):
-            names = [_name(cell) for cell in cells]
-            missing = [name for name in COLUMNS if name not in names]
-            if not missing:
-                if twice := [name for name in COLUMNS if names.count(name) > 1]:
-                    raise InputError(f"line {line} has the column {twice[0]} twice")
-                while not names[-1]:
-                    names.pop()
-                return names, list(rows)
-            nearest = min(nearest, (line, missing), key=lambda each: len(each[1]))
-    line, missing = nearest
-    cause = f"line {line} lacks {', '.join(missing)}" if line else "no header was found"
-    raise InputError(f"{cause}; a motion file has the columns {', '.join(COLUMNS)}")
-
-
-def _numbers(names: list[str], rows: list[Row]) -> np.ndarray:
-    """(row, column) in the order of `COLUMNS`."""
-    if len(rows) < 2:
-        raise InputError(f"a trace needs two or more rows below the header, and this has {len(rows)}")
-    table, marks = np.zeros((len(rows), len(COLUMNS))), set[str]()
-    for number, (line, cells) in enumerate(rows):
-        if any(cells[len(names) :]):
-            raise InputError(
-                f"line {line} has {len(cells)} cells and the header {len(names)}: "
-                "with decimal commas, separate the cells with semicolons"
-            )
-        by_name = dict(zip(names, cells, strict=False))
-        for column, name in enumerate(COLUMNS):
-            cell = by_name.get(name, "")
-            if not _NUMBER.fullmatch(cell) or not abs(value := float(cell.replace(",", "."))) < 1e12:
-                cause = f"is {cell[:30]!r}, not a usable number" if cell else "is empty"
-                raise InputError(f"line {line}: {name} {cause}")
-            marks |= set(cell) & {".", ","}
-            if len(marks) > 1:
-                raise InputError(
-                    f"line {line}: {name} is {cell!r}, but earlier numbers have the other decimal mark; "
-                    "use one mark, and no thousands separator"
-                )
-            table[number, column] = value
-        if number and table[number, 0] <= table[number - 1, 0]:
-            raise InputError(f"line {line}: time_s must rise, but {by_name['time_s']} follows {table[number - 1, 0]:g}")
-    return table
+    table = read_table(path, COLUMNS)
+    table.check_rising("time_s")
+    times_s, *poses = (table.columns[name] for name in COLUMNS)
+    return Trace(times_s - times_s[0], np.stack(poses, axis=1))
