@@ -110,7 +110,7 @@ class Finished:
             kept = earlier["outputs"] if earlier.get("format") == FORMAT else {}
             if earlier.get("job") != self._job:
                 kept = {kind: each | {"options": None} for kind, each in kept.items()}
-            fresh = {
+            fresh: dict[str, Any] = {
                 kind: {
                     "options": self._options(kind),
                     "files": {str(path.relative_to(folder)): sha256_of(path) for path in paths},

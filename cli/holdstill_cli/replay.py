@@ -48,7 +48,7 @@ def replay(
     ] = False,
     bids: Annotated[
         bool | None,
-        typer.Option(help="One NIfTI file an echo, with BIDS names. [default: for many scans, those with such names]"),
+        typer.Option(help="One NIfTI file an echo, with BIDS names. Among many scans, BIDS names switch it on."),
     ] = None,
     pacs: Annotated[str | None, typer.Option(metavar="AET@HOST:PORT", help="Send the DICOM series by C-STORE.")] = None,
     pacs_caller: Annotated[str, typer.Option(metavar="AET", help="The title by which the archive knows us.")] = CALLER,

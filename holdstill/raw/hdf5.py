@@ -77,7 +77,7 @@ def _read_group(path: Path, name: str, n_readouts: int | None) -> tuple[bytes, n
     xml, heads = read_apart(path, name, ACQUISITION_HEAD)
     # HDF5 gives zeros for records that its index has lost. At the end, they are of a writer that was stopped.
     written = heads.view(np.uint8).reshape(len(heads), heads.itemsize).any(1)
-    if n_lost := int(np.sum(~np.trim_zeros(written, "b"))):
+    if n_lost := int(np.flatnonzero(written).max(initial=-1) + 1 - written.sum()):
         raise ValueError(f"the records of {counted(n_lost, 'readout')} are blank")
     return xml, heads
 

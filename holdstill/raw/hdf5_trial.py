@@ -24,7 +24,7 @@ import numpy as np
 
 BLOCK = 256  # readouts read or written at once
 HDF5_FAULTS = (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, OverflowError)
-PATIENCE_S = 10.0  # for one block, which takes milliseconds. It is CPU time, so a slow disk uses up none
+PATIENCE_S = 5.0  # for one block, which takes milliseconds. It is CPU time, so a slow disk uses up none
 _START = "import runpy, sys; _, script, *sys.path = sys.argv; runpy.run_path(script, run_name='__main__')"
 
 
