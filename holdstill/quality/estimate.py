@@ -10,10 +10,9 @@ from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
-from scipy import ndimage
 
 from holdstill.data import Search
-from holdstill.quality.evidence import KINDS, Evidence
+from holdstill.quality.evidence import KINDS, Evidence, enlarged
 
 Weights = dict[str, Annotated[float, Field(ge=0, allow_inf_nan=False)]]
 WITHOUT_WEIGHTS = Path(__file__).with_name("physics.json")
@@ -101,8 +100,7 @@ class Estimate:
 
     def error_map(self, shape: tuple[int, ...]) -> np.ndarray:
         """Float32 (phase, read) on the output grid, in the units of the evidence."""
-        zooms = np.divide(shape, self.variances.shape)
-        return ndimage.zoom(np.sqrt(self.variances), zooms, np.float32, order=1, mode="nearest", grid_mode=True)
+        return enlarged(np.sqrt(self.variances), shape)
 
 
 def as_vector(weights: Weights) -> np.ndarray:

@@ -91,6 +91,11 @@ def in_cells(values: Tensor, cells: tuple[int, ...]) -> Tensor:
     )
 
 
+def enlarged(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """From cells to float32 pixels."""
+    return np.asarray(ndimage.zoom(cells, np.divide(shape, cells.shape), np.float32, 1, "nearest", grid_mode=True))
+
+
 def head_of(even: np.ndarray) -> np.ndarray:
     """Boolean (phase, read): the head with its dark parts, in an image without shading."""
     smooth = ndimage.uniform_filter(even, 3)

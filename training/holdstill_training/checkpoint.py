@@ -48,7 +48,7 @@ def load_checkpoint(path: Path, recipe: Recipe, model: torch.nn.Module, optimise
         raise InputError(f"the checkpoint {path} is damaged ({error})") from None
     if description["format"] not in range(1, FORMAT + 1):
         raise InputError(f"{path} has checkpoint format {description['format']}; this release reads up to {FORMAT}")
-    if parse_recipe(description["recipe"]) != recipe:
+    if parse_recipe(description["recipe"]).with_steps(recipe.fit.steps) != recipe:  # a run may be made longer
         raise InputError(f"{path.parent} holds a run of another recipe; choose another folder")
     model.load_state_dict({name: tensors.pop(f"model/{name}") for name in model.state_dict()})
     state = optimiser.state_dict()

@@ -16,7 +16,7 @@ from torch import Tensor, distributed
 from holdstill.errors import InputError
 from holdstill.export.atomic import check_writable, replacing, undone_on_failure
 from holdstill.recon.denoisers import has_native_bfloat16
-from holdstill.recon.networks.weights import Network, as_file, build_network
+from holdstill.recon.networks.weights import Network, as_file, build_network, load_network, stored_calibration
 from holdstill_training.checkpoint import Progress, load_checkpoint, save_checkpoint
 from holdstill_training.curves import save_curves
 from holdstill_training.optimiser import Optimiser
@@ -26,8 +26,19 @@ from holdstill_training.store import Examples
 from holdstill_training.tasks import task_for
 
 
-def fit(recipe: Recipe, prepared: Path, run: Path, device: torch.device, report: Callable[[str], None]) -> None:
-    """Train, or go on training, in the folder `run`. `weights.safetensors` there is the best model so far."""
+def fit(
+    recipe: Recipe,
+    prepared: Path,
+    run: Path,
+    device: torch.device,
+    report: Callable[[str], None],
+    start: Path | None = None,
+) -> None:
+    """Train, or go on training, in the folder `run`. `weights.safetensors` there is the best model so far.
+
+    A new run may `start` from other weights. They stay the best until a checkpoint beats them, and pass on their
+    calibration.
+    """
     training, validation = (Examples(prepared, split, recipe) for split in ("train", "validation"))
     with _process_group(device, recipe.fit.batch_size) as (rank, n_processes, device):
         torch.manual_seed(recipe.seed)
@@ -37,6 +48,17 @@ def fit(recipe: Recipe, prepared: Path, run: Path, device: torch.device, report:
         if rank == 0:
             check_writable(checkpoint, weights)
         progress = load_checkpoint(checkpoint, recipe, network, optimiser) if checkpoint.exists() else Progress()
+        calibration = stored_calibration(weights) if progress.history and weights.exists() else None
+        if start and not checkpoint.exists():
+            first, calibration = load_network(start, recipe.task), stored_calibration(start)
+            if first.config != recipe.network:
+                raise InputError(f"{start} has another shape than the recipe's network: {first.config}")
+            network.load_state_dict(first.state_dict())
+            if rank == 0:
+                progress.history = [{"step": 0, "validation": _validate(network, validation, recipe, run, {"step": 0})}]
+                report("step {step}: validation {validation:.4f}".format(**progress.history[0]))
+                with replacing(weights) as temporary:
+                    temporary.write_bytes(as_file(network, calibration))
         model: torch.nn.Module = network
         if n_processes > 1:  # the paper's last layer has an image branch that nothing reads
             model = torch.nn.parallel.DistributedDataParallel(network, find_unused_parameters=recipe.task == "paper")
@@ -64,7 +86,7 @@ def fit(recipe: Recipe, prepared: Path, run: Path, device: torch.device, report:
                     entry["validation"] = _validate(network, validation, recipe, run, entry)
                     if all(entry["validation"] < earlier["validation"] for earlier in progress.history):
                         with replacing(weights) as temporary:
-                            temporary.write_bytes(as_file(network))
+                            temporary.write_bytes(as_file(network, calibration))
                     report("step {step}: training {training:.4f}, validation {validation:.4f}".format(**entry))
                 progress = Progress(stop, [*progress.history, entry | {"cpu_seconds": time.process_time() - started}])
                 if rank == 0:
@@ -104,7 +126,8 @@ def _validate(network: Network, examples: Examples, recipe: Recipe, run: Path, e
         [task.loss(network, _batch(examples, recipe, n, device)) for n in range(recipe.fit.validation_batches)]
     )
     picture = task.picture(network, _batch(examples, recipe, 0, device)).permute(0, 2, 1, 3).flatten(0, 1).flatten(1)
-    save_curves(run / "tensorboard", step, {"training": entry["training"], "validation": loss}, picture.clamp(0, 1))
+    losses = {name: value for name, value in entry.items() if name == "training"} | {"validation": loss}
+    save_curves(run / "tensorboard", step, losses, picture.clamp(0, 1))
     return loss
 
 

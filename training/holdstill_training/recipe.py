@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import sys
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args, get_origin
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError, model_validator
 
@@ -20,6 +20,7 @@ else:
     import tomli as tomllib
 
 _SHIPPED = Path(__file__).with_name("recipes")
+_Kind = TypeVar("_Kind", bound="_Recipe")
 
 
 class _Table(BaseModel):
@@ -69,6 +70,10 @@ class _Recipe(_Table):
     seed: int = Field(default=0, ge=0)
     data: Data
     fit: Fit
+
+    def with_steps(self: _Kind, steps: int) -> _Kind:
+        """The same recipe for a run of this length."""
+        return self.model_copy(update={"fit": self.fit.model_copy(update={"steps": steps})})
 
     def _reads_stacks(self) -> bool:
         return False

@@ -5,10 +5,12 @@ from __future__ import annotations
 import hashlib
 import re
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
+from holdstill.api import correct_plan
 from holdstill.data import Grid, SliceData
 from holdstill.errors import InputError
 from holdstill.raw.assembly import assemble
@@ -21,9 +23,14 @@ from holdstill.raw.refusals import PreparationError
 from holdstill.raw.scan import open_scan
 from holdstill.settings import Settings
 from holdstill.simulation.anatomy import Plane, Volume
+from holdstill.simulation.layout import Layout
+from holdstill.simulation.protocol import Protocol
+from holdstill.spelling import counted
 from holdstill_training.measured import MeasuredArray, separate
+from holdstill_training.own_stacks import own_stack
 
 _DEEP_MM = 80.0
+_STILL_MM = 0.6  # as far as most people move who are asked to lie still
 
 
 class Source(ABC):
@@ -33,6 +40,11 @@ class Source(ABC):
     person: str
     pixel_mm: tuple[float, float]
     head: Volume | None = None  # if it is deep enough to cut a stack from
+    sequence: tuple[Protocol, Layout] | None = None  # that of a raw scan of a stack
+
+    def motion_mm(self) -> float | None:
+        """How far the head moved: infinite if it could not be corrected, and None if that cannot be told."""
+        return None
 
     @abstractmethod
     def draw(self, rng: np.random.Generator) -> tuple[Plane, MeasuredArray | None]:
@@ -76,6 +88,20 @@ class _Raw(_Measured):
             n_slices, person = len(plan_scan(scan, Settings()).images), scan.header.text("subjectInformation/patientID")
         super().__init__(path, n_slices, person)
 
+    def motion_mm(self) -> float | None:
+        """This also gives it its `head`, which costs nothing more."""
+        settings = Settings(method="physics", bias_correction=True)
+        with open_scan(self._path) as scan:
+            result = correct_plan(plan := plan_scan(scan, settings), settings)
+            if stack := own_stack(plan, result):
+                self.head, self.sequence = stack
+        statuses = {each.status for each in result.slices}
+        return (
+            np.inf
+            if "rejected" in statuses
+            else result.report["motion_mm"] and result.report["motion_mm"] * ("corrected" in statuses)
+        )
+
     def _read(self, index: int) -> SliceData:
         with open_scan(self._path) as scan:
             plan = plan_scan(scan, Settings())
@@ -115,6 +141,25 @@ def read_sources(folder: Path) -> list[Source]:
     if not sources:
         raise InputError(f"{folder} is not a folder with NIfTI, ISMRMRD, twix or fastMRI files")
     return sources
+
+
+def chosen(sources: list[Source], folder: Path, tell: Callable[[str], None], *, stacks: bool) -> list[Source]:
+    """Those whose heads held still. It tells what went in, by counts, since a file's name may be a patient's."""
+    moves_mm = [each.motion_mm() for each in sources]
+    kept = [each for each, mm in zip(sources, moves_mm, strict=True) if (mm or 0) <= _STILL_MM]
+    if not kept:
+        raise InputError(f"every scan in {folder} moved by over {_STILL_MM:g} mm, and training needs still ones")
+    moved = [str(place) for place, mm in enumerate(moves_mm, 1) if (mm or 0) > _STILL_MM]
+    heads, own = (sum(getattr(each, name) is not None for each in kept) for name in ("head", "sequence"))
+    parts = {
+        f"{counted(len(kept), 'file')} went in": True,
+        f"{moves_mm.count(None)} could not be checked for motion": None in moves_mm,
+        f"{len(moved)} moved and stayed out (by name, number {', '.join(moved)})": moved,
+        f"stacks are cut from {heads} of them, {own} with their own protocol": stacks and heads,
+        "none holds a deep enough stack, so all stacks are of phantoms": stacks and not heads,
+    }
+    tell(f"{folder}: {'; '.join(text for text, holds in parts.items() if holds)}")
+    return kept
 
 
 def _is_nifti(path: Path) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +19,10 @@ from holdstill.errors import InputError
 from holdstill.export.atomic import replacing, undone_on_failure
 from holdstill.simulation.motion_file import read_trace
 from holdstill.simulation.trace import Trace
+from holdstill_training.hybrid.people import People
 from holdstill_training.hybrid.task import HybridTask
 from holdstill_training.recipe import HybridRecipe, Recipe
-from holdstill_training.sources import Source, check_split, read_sources
+from holdstill_training.sources import Source, check_split, chosen, read_sources
 from holdstill_training.tasks import task_for
 
 FORMAT = "2"
@@ -28,14 +30,20 @@ _READ_FORMATS = ("1", FORMAT)  # the first has no stacks
 _SPLITS = ("train", "validation")
 
 
-def prepare_splits(recipe: Recipe, training: Path, validation: Path, folder: Path, motion: Path | None = None) -> None:
+def prepare_splits(
+    recipe: Recipe,
+    training: Path,
+    validation: Path,
+    folder: Path,
+    motion: Path | None = None,
+    tell: Callable[[str], None] = lambda _: None,
+) -> None:
     """Fill `folder` from two folders of scans without motion. Scans that are there already are kept.
 
     `motion` is a folder of recorded traces for the stacks. Every fifth is kept for validation.
     """
-    splits, paths = (read_sources(training), read_sources(validation)), _trace_files(motion)
+    traces, splits = read_traces(motion), (read_sources(training), read_sources(validation))
     check_split(*splits)
-    traces = [read_trace(path) for path in paths]
     origin = _origin(recipe) | {"sources": [[source.digest for source in split] for split in splits]}
     if traces:
         origin["motion"] = [hashlib.sha256(trace.poses.tobytes()).hexdigest() for trace in traces]
@@ -44,6 +52,8 @@ def prepare_splits(recipe: Recipe, training: Path, validation: Path, folder: Pat
         if earlier | {"format": FORMAT} != origin:
             raise InputError(f"{folder} was prepared from other files or another recipe; choose another folder")
         origin = earlier
+    stacks = bool(recipe.data.training_stacks)
+    splits = chosen(splits[0], training, tell, stacks=stacks), chosen(splits[1], validation, tell, stacks=stacks)
     with undone_on_failure():  # a record without a scan would only bar the folder to another recipe
         with replacing(record) as temporary:
             temporary.write_text(json.dumps(origin, indent=1))
@@ -67,11 +77,12 @@ def _origin(recipe: Recipe) -> dict[str, object]:
     return {"format": FORMAT, "task": recipe.task, "seed": recipe.seed, "scans": task_for(recipe).describe_scans()}
 
 
-def _trace_files(folder: Path | None) -> list[Path]:
+def read_traces(folder: Path | None) -> list[Trace]:
+    """The motion files below a folder."""
     paths = sorted(path for path in folder.rglob("[!.]*") if path.suffix.lower() == ".csv") if folder else []
     if folder and not paths:
         raise InputError(f"{folder} is not a folder with motion files, whose names end in .csv")
-    return paths
+    return [read_trace(path) for path in paths]
 
 
 def _files(recipe: Recipe, folder: Path, split: str) -> list[tuple[Path, bool, int]]:
@@ -92,21 +103,20 @@ def _files(recipe: Recipe, folder: Path, split: str) -> list[tuple[Path, bool, i
 def _prepare(
     recipe: Recipe, sources: list[Source], traces: list[Trace], folder: Path, split: str, most: int | None = None
 ) -> None:
+    people = People(sources, traces)
     for path, is_stack, number in track(_files(recipe, folder, split)[:most], description=split, disable=most == 1):
         if not path.exists():
             rng = np.random.default_rng([recipe.seed + _SPLITS.index(split), number, *[1] * is_stack])
-            _save(path, _simulate(recipe, sources, traces if is_stack else None, rng))
+            _save(path, _simulate(recipe, people, rng, is_stack=is_stack))
 
 
 @torch.no_grad()
-def _simulate(
-    recipe: Recipe, sources: list[Source], traces: list[Trace] | None, rng: np.random.Generator
-) -> list[dict[str, Tensor]]:
+def _simulate(recipe: Recipe, people: People, rng: np.random.Generator, *, is_stack: bool) -> list[dict[str, Tensor]]:
     task = task_for(recipe)
-    if traces is None:
-        return task.simulate(sources, rng)
+    if not is_stack:
+        return task.simulate(people.sources, rng)
     assert isinstance(task, HybridTask)
-    return task.simulate_stack(sources, traces, rng)
+    return task.simulate_stack(people, rng)
 
 
 def _save(path: Path, examples: list[dict[str, Tensor]]) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,11 +11,12 @@ import torch
 from holdstill.pipeline import method
 from holdstill.pipeline.corrector import Corrector
 from holdstill.pipeline.uncorrected import Slice
-from holdstill.quality.evidence import in_cells
+from holdstill.quality.evidence import enlarged, in_cells
 from holdstill.quality.status import Draft
 from holdstill.raw.assembly import assemble
 from holdstill.raw.plan import ScanPlan, plan_scan
 from holdstill.raw.stacks import plan_stack
+from holdstill.settings import Settings
 from holdstill.simulation.scoring import head_mask, with_smooth_gain
 from holdstill.simulation.stack import SimulatedStack
 
@@ -51,29 +52,38 @@ def cases_of(simulated: SimulatedStack, corrector: Corrector, *, alone: bool) ->
     else:
         stack = method.solve_stack(slices, plan_stack(plan, members), means)
         drafts = method.draft_stack(slices, stack, method.shown_trains(stack, aligned=False), means)
-    return compared(simulated, [plan.images[index].key.slice for index in members], drafts, corrector)
+    counters = [plan.images[index].key.slice for index in members]
+    return compared(
+        simulated, dict(zip(counters, drafts, strict=True)), held_still(simulated, corrector), corrector.settings
+    )
+
+
+def held_still(simulated: SimulatedStack, corrector: Corrector) -> dict[int, np.ndarray]:
+    """The still scan's ARC images, by their slice counters."""
+    plan = plan_scan(simulated.still, corrector.settings)
+    return {image.key.slice: corrector.arc(assemble(plan, image)[0]).image for image in plan.images}
 
 
 def arc_slices(plan: ScanPlan, corrector: Corrector) -> tuple[list[int], list[Slice]]:
-    """The slices of its one stack that have signal, with their indices."""
-    slices = {index: corrector.arc(assemble(plan, plan.images[index])[0]) for index in plan.groups[0].members}
+    """The slices that have signal, from the lowest up, with their indices."""
+    indices = [index for group in plan.groups for index in group.members]
+    slices = {index: corrector.arc(assemble(plan, plan.images[index])[0]) for index in indices}
     members = [index for index, each in slices.items() if each.has_signal]
     return members, [slices[index] for index in members]
 
 
 def compared(
-    simulated: SimulatedStack, counters: Sequence[int], drafts: Sequence[Draft], corrector: Corrector
+    simulated: SimulatedStack, drafts: dict[int, Draft], stills: dict[int, np.ndarray], settings: Settings
 ) -> Iterator[Case]:
-    """`counters` are the drafts' slice counters."""
-    still = plan_scan(simulated.still, corrector.settings)
-    for counter, draft in zip(counters, drafts, strict=True):
-        evidence, shading = draft.evidence, simulated.shadings[counter]
+    """Both are by the slice counter."""
+    for counter, draft in drafts.items():
+        evidence = draft.evidence
+        shading = enlarged(evidence.evening**-0.5, draft.image.shape)
         views, truth = simulated.views[counter] / shading, simulated.truths[counter] / shading
         head = head_mask(truth, float(np.percentile(truth, 99)))
-        if head.sum() < _FEWEST_PIXELS or draft.is_only_unusual(corrector.settings):
+        if head.sum() < _FEWEST_PIXELS or draft.is_only_unusual(settings):
             continue
-        twin = next(image for image in still.images if image.key.slice == counter)
-        images = draft.image, draft.arc_image, corrector.arc(assemble(still, twin)[0]).image
+        images = draft.image, draft.arc_image, stills[counter]
         # A calm head may be shown as any of its shots saw it.
         view = views[np.argmin(np.square(with_smooth_gain(draft.image / shading, truth, head) - views)[:, head].sum(1))]
         ours, arc, held = (

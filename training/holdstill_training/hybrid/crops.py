@@ -6,10 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from holdstill.data import MOST_SHOTS
 from holdstill.model.maths.fourier import centred
 from holdstill.recon.networks.hybrid import with_filters
-
-MOST_SHOTS = 32
 
 
 def draw_crop(example: dict[str, Tensor], shape: tuple[int, int], rng: np.random.Generator) -> dict[str, Tensor]:

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from holdstill.data import Grid
+from holdstill.data import MOST_SHOTS, Grid
 from holdstill.model.maths.fourier import blur, phasor
 from holdstill.recon.networks.context import Context
 from holdstill.recon.networks.hybrid import with_filters
-from holdstill_training.hybrid.crops import MOST_SHOTS, rebinning
+from holdstill_training.hybrid.crops import rebinning
 
 _ROUGH_SHARE = 0.2
 

@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 
 from holdstill.data import Grid
-from holdstill.simulation.anatomy import phantom_head, phantom_plane
-from holdstill.simulation.trace import Trace
+from holdstill.simulation.anatomy import phantom_plane
 from holdstill_training.hybrid import objective
 from holdstill_training.hybrid.crops import draw_crop
 from holdstill_training.hybrid.examples import make_examples
+from holdstill_training.hybrid.people import People
 from holdstill_training.hybrid.stack_examples import stack_examples
-from holdstill_training.hybrid.stacks import draw_stack
 from holdstill_training.hybrid.strips import draw_strip
 from holdstill_training.hybrid.variety import draw_protocol, vary
 from holdstill_training.recipe import HybridRecipe
@@ -48,13 +47,10 @@ class HybridTask:
             protocol = replace(protocol, grid=grid, n_coils=array.n_coils, acceleration=acceleration)
         return make_examples(plane, protocol, rng, array)
 
-    def simulate_stack(
-        self, sources: list[Source], traces: list[Trace], rng: np.random.Generator
-    ) -> list[dict[str, Tensor]]:
-        """The examples of one random stack. Only a volume can be cut anew, so without one the head is drawn."""
-        heads = [source.head for source in sources if source.head]
-        head = heads[rng.integers(len(heads))] if heads and rng.random() > _PHANTOM_SHARE else phantom_head(rng)
-        return stack_examples(draw_stack(head, traces, self.recipe.data.largest_matrix, rng))
+    def simulate_stack(self, people: People, rng: np.random.Generator) -> list[dict[str, Tensor]]:
+        """The examples of one random stack."""
+        drawn = People([], people.traces) if rng.random() < _PHANTOM_SHARE else people
+        return stack_examples(drawn.stack(self.recipe.data.largest_matrix, rng))
 
     def sample(self, example: dict[str, Tensor], rng: np.random.Generator) -> dict[str, Tensor]:
         """One element of a batch."""
