@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import os
+import re
 import signal
 import threading
 import time
+from concurrent.futures import CancelledError
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -17,8 +21,12 @@ from holdstill.errors import InputError
 from holdstill.export.atomic import Staging, replacing
 from holdstill.export.hdf5 import check_hdf5_name
 from holdstill.export.images import Image, meta_of, write_images
+from holdstill.export.outputs import Outputs
+from holdstill.export.received import received_result
 from holdstill.export.summary import report_of, summary_lines
+from holdstill.raw.plan import ScanPlan, plan_scan
 from holdstill.raw.scan import open_scan
+from holdstill.settings import Settings
 from holdstill.spelling import counted
 from holdstill_cli.options import Group, Noise, RawFile, with_settings
 from holdstill_gadgets import request
@@ -60,15 +68,18 @@ def send(
     group: Group = None,
     noise: Noise = None,
     pace: Annotated[bool, typer.Option("--pace", help="Keep to the time stamps, and time the answer.")] = False,
+    report: Annotated[Path | None, typer.Option(help="Also write the JSON report.")] = None,
+    motion: Annotated[Path | None, typer.Option(help="Also write the motion as .tsv, in fMRIPrep's columns.")] = None,
+    nifti: Annotated[Path | None, typer.Option(help="Also write a NIfTI volume and its BIDS sidecar.")] = None,
+    dicom: Annotated[Path | None, typer.Option(help="Also write a DICOM series into this folder.")] = None,
 ) -> None:
     """Send a raw file to holdstill serve or to Gadgetron, and store the images that come back."""
-    wanted = _chain_to_send(chain)
+    wanted, outputs = _chain_to_send(chain), Outputs(None, report, dicom, nifti, motion=motion)
     check_hdf5_name(output)
-
-    announced = list[float]()
+    arrivals, announced, failure = list[tuple[float, Image]](), list[float](), None
 
     def notify(text: str) -> None:
-        announced.extend([time.monotonic()] * ("Provisional" in text))
+        announced.extend([time.monotonic()] * bool(re.match(r"INFO +Provisional:", text)))
         # A server goes on without the chain, as it must for a scanner. Here a person has typed it, and can mend it.
         if text == request.FOREIGN_CHAIN:
             raise InputError(f"the chain {chain} has no Holdstill node, so the server would use none of its properties")
@@ -77,28 +88,61 @@ def send(
         typer.echo(text, err=True)
 
     with open_scan(source, group, noise) as scan:
+        plan = plan_scan(scan, Settings()) if report or motion or nifti or dicom else None
+        if plan:
+            _check_ahead(replace(outputs, images=output), plan)
         pacer = Pacer(scan) if pace else None
         with replacing(output) as temporary:
-            answer = send_scan(scan, (host, port), wanted, timeout_seconds, notify, pacer)
-            arrivals = [(time.monotonic(), image) for image in answer]
+            try:
+                for image in send_scan(scan, (host, port), wanted, timeout_seconds, notify, pacer):
+                    arrivals.append((time.monotonic(), image))  # one by one, to keep those before a failure
+            except OSError as error:
+                if not arrivals:
+                    _fail(str(error))
+                failure = error
             images = [image for _, image in arrivals]
             write_images(temporary, scan.header, images)
-    typer.echo(f"wrote {counted(len(images), 'image')} to {output}")
-    if pacer:
-        typer.echo(_delays(pacer.last_sent, arrivals, announced))
-    if report := report_of(images):
-        typer.echo("\n".join(summary_lines(report)))
+        if failure:
+            _fail(f"{failure}; {output} has only the {counted(len(images), 'image')} that came before that")
+        typer.echo(f"wrote {counted(len(images), 'image')} to {output}")
+        if pacer:
+            typer.echo(_delays(pacer.last_sent, arrivals, announced))
+        if told := report_of(images):
+            typer.echo("\n".join(summary_lines(told)))
+        if plan:
+            plan, result = received_result(plan, images)
+            outputs.write(plan, lambda: result)
+            if motion and not result.motion:
+                typer.echo("the motion table has no rows, as no slices were solved as one head", err=True)
+
+
+def _fail(cause: str) -> NoReturn:
+    """In the server's own words, so that its lack of memory is not told as this machine's."""
+    typer.echo(f"error: {cause}", err=True)
+    raise typer.Exit(1)
+
+
+def _check_ahead(outputs: Outputs, plan: ScanPlan) -> None:
+    """`write` checks everything before it asks for the result, and leaves nothing if that never comes."""
+
+    def stop() -> NoReturn:
+        raise CancelledError
+
+    with contextlib.suppress(CancelledError):
+        outputs.write(plan, stop)
 
 
 def _delays(last_sent: float, arrivals: list[tuple[float, Image]], announced: list[float]) -> str:
-    with_verdict = [moment for moment, image in arrivals if "holdstill_verdict" in meta_of(image)]
+    """`announced` is when the lines from all trains came, which only travel as text."""
+
+    def first_with(name: str) -> float | None:
+        return next((moment for moment, image in arrivals if f"holdstill_{name}" in meta_of(image)), None)
+
     events = {
         "first image": arrivals[0][0],
-        "provisional line from the first trains": next(
-            (moment for moment, image in arrivals if "holdstill_provisional" in meta_of(image)), None
-        ),
+        "provisional line from the first trains": first_with("provisional"),
         "provisional line": max(announced, default=None),
-        "verdict": min(with_verdict, default=None),
+        "verdict": first_with("verdict"),
         "last image": arrivals[-1][0],
     }
     delays = (f"{name} {moment - last_sent:.2f} s" for name, moment in events.items() if moment is not None)

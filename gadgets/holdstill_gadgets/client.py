@@ -14,7 +14,7 @@ from holdstill.errors import InputError
 from holdstill.export.images import Image, meta_of
 from holdstill.raw.scan import RawScan
 from holdstill_gadgets.pacing import Pacer
-from holdstill_gadgets.request import NO_IMAGES
+from holdstill_gadgets.request import FAILED, NO_IMAGES
 from holdstill_gadgets.wire import BrokenStreamError, Kind, Wire
 
 _BLOCK = 256
@@ -31,9 +31,9 @@ def send_scan(
 ) -> Iterator[Image]:
     """The answer's images as they come. `chain` is a name that the server knows, or a chain's text.
 
-    `notify` is given the server's harmless texts, and the notes and the provisional line on its first image.
+    `notify` is given the server's harmless texts, the notes on its first image, and each provisional line.
 
-    Raises `InputError` with the server's own words if it reports an error, and `OSError` if the answer breaks off.
+    Raises `InputError` with the server's own words if it refuses the scan, and `OSError` if it fails or breaks off.
     """
     try:
         connection = socket.create_connection(address, 10)
@@ -77,19 +77,22 @@ def _without_version(header: bytes) -> bytes:
 
 
 def _receive(wire: Wire, notify: Callable[[str], None]) -> Iterator[Image]:
-    n_images, text = 0, ""
+    n_images, text, told = 0, "", set[str]()
     while (message := wire.read()).kind != Kind.CLOSE:
         if message.kind == Kind.IMAGE and message.head is not None and message.values is not None:
             image = Image(message.head, message.text, message.values)
-            meta = {} if n_images else meta_of(image)
-            for note in (*meta.get("holdstill_notes", ()), *meta.get("holdstill_provisional", ())):
-                notify(note)
+            meta = meta_of(image)
+            for note in (*meta.get("holdstill_notes", []) * (not n_images), *meta.get("holdstill_provisional", ())):
+                if note not in told:
+                    told.add(note)
+                    notify(note)
             n_images += 1
             yield image
         elif message.kind in (Kind.TEXT, Kind.ERROR):
             text = "".join(each if each.isprintable() else " " for each in message.text.decode(errors="replace"))
             if not text.startswith(_HARMLESS):
-                raise InputError(f"the server reports: {text.removeprefix('ERROR').strip()}")
+                kind = OSError if n_images or FAILED in text else InputError
+                raise kind(f"the server reports: {text.removeprefix('ERROR').strip()}")
             notify(text)
     if not n_images and text.startswith(f"INFO     {NO_IMAGES}"):
         raise InputError(f"the server reports: {text.removeprefix('INFO').strip()}")

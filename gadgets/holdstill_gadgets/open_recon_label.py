@@ -99,6 +99,16 @@ def _parameters() -> list[dict[str, Any]]:
         },
         {
             **_described(
+                "alignSlices", "boolean", "Align slices", "Show all slices of a stack in one pose of the head."
+            ),
+            "default": defaults.align_slices,
+        },
+        {
+            **_described("biasCorrection", "boolean", "Even brightness", "Take the coil's shading out of both series."),
+            "default": defaults.bias_correction,
+        },
+        {
+            **_described(
                 "echoTrainLength",
                 "int",
                 "Turbo factor",

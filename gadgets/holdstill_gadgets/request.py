@@ -8,7 +8,7 @@ import re
 import xml.etree.ElementTree as ET
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from pydantic import Field
 
@@ -19,6 +19,7 @@ from holdstill.spelling import folded, narrowed, respelled
 
 FOREIGN_CHAIN = "the chain has no Holdstill node, so none of its properties were used"
 UNKNOWN_CHAIN = "the chain's name is not one of Holdstill's, so no chain's properties were used"
+FAILED = "Holdstill failed"  # begins an error that is not the scan's fault
 NO_IMAGES = "a noise scan or prescan gives no images"
 _NO_CHOICE = ("default", "openrecon")  # Gadgetron's client and Open Recon send these by themselves
 _CHAINS = ("holdstill", "holdstill_connect", "holdstill_distributed", "holdstill_distributed_stacks", *_NO_CHOICE)
@@ -43,6 +44,17 @@ class LiveSettings(Settings):
     )
     verdict_as_text: bool = Field(default=False, description="Also send a direct client the verdict as a text message.")
     provisional_as_text: bool = Field(default=False, description="The same for each stack's provisional line.")
+
+
+# A peer names no file on this machine, and has no say in its resources.
+MACHINE_SETTINGS = (
+    *(
+        name
+        for name, field in LiveSettings.model_fields.items()
+        if Path in (field.annotation, *get_args(field.annotation))
+    ),
+    *("device", "workers"),
+)
 
 
 def from_chain(text: bytes) -> dict[str, str]:

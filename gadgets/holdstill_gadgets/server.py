@@ -22,6 +22,7 @@ from holdstill.pipeline.corrector import Corrector
 from holdstill.pipeline.workers import Workers
 from holdstill_gadgets.request import LiveSettings
 from holdstill_gadgets.session import Session
+from holdstill_gadgets.warming import warm_up
 from holdstill_gadgets.wire import BrokenStreamError, Kind, Wire
 
 _log = logging.getLogger(__name__)
@@ -45,6 +46,8 @@ class Server(socketserver.ThreadingTCPServer):
     def __init__(
         self, address: tuple[str, int], settings: LiveSettings, limits: Limits, save: Path | None = None
     ) -> None:
+        if names := settings.own_files():
+            raise InputError(f"the setting {next(iter(names))} is for one recorded scan, and a server takes many")
         self._settings, self._limits, self._save = settings, limits, save
         self._corrector, self._workers = Corrector(settings), Workers(settings.workers)
         self._stopping, self._lock = threading.Event(), threading.Lock()
@@ -62,11 +65,12 @@ class Server(socketserver.ThreadingTCPServer):
         if save:
             with contextlib.suppress(OSError):
                 save.mkdir(parents=True, exist_ok=True)
+        warm_up(self._corrector, self._workers)
 
     def finish_request(self, request: Any, client_address: Any) -> None:
         """Handle one connection, in its own thread."""
         request.settimeout(self._limits.idle_s)
-        wire = Wire(request)
+        wire = Wire(request, self._stopping)
         session = Session(wire, self._settings, self._temporary_folder, lambda n_bytes: self._reserve(request, n_bytes))
         with self._lock:
             self._held[request] = 0
@@ -86,7 +90,7 @@ class Server(socketserver.ThreadingTCPServer):
                     self._held[request] = 0  # its readouts go now, though the peer may send for minutes yet
                 if session.via_gadgetron and not stopping:
                     request.settimeout(self._limits.idle_s)
-                cause = BrokenStreamError("the server shut down while the scan was arriving") if stopped else error
+                cause = ConnectionAbortedError("the server shut down while the scan was arriving") if stopped else error
                 session.fail(cause, request)
         finally:
             with self._lock:

@@ -6,18 +6,18 @@ import contextlib
 import logging
 import socket
 import threading
+import traceback
 from collections import Counter, deque
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
+from holdstill.data import SliceResult
 from holdstill.errors import InputError, one_line
 from holdstill.export.images import make_image
-from holdstill.export.report import sum_up
 from holdstill.pipeline.ahead import Ahead
 from holdstill.raw.header import Header
 from holdstill.raw.layout import ACQUISITION_HEAD, check_limit
@@ -25,9 +25,10 @@ from holdstill.raw.measurements import Measurement, is_preparation
 from holdstill.raw.plan import ScanPlan, plan_scan
 from holdstill.raw.scan import RawScan
 from holdstill_gadgets import request
+from holdstill_gadgets.findings import Findings
 from holdstill_gadgets.integers import choose_quantiser
 from holdstill_gadgets.noise_store import NoiseStore
-from holdstill_gadgets.request import LiveSettings
+from holdstill_gadgets.request import MACHINE_SETTINGS, LiveSettings
 from holdstill_gadgets.wire import BrokenStreamError, Kind, Wire
 
 if TYPE_CHECKING:
@@ -35,9 +36,12 @@ if TYPE_CHECKING:
     from holdstill.pipeline.uncorrected import Slice
     from holdstill.pipeline.workers import Workers
 
-MACHINE_SETTINGS = ("weights", "device", "workers", "noise_folder")  # paths, and this machine's resources
 _DEALT_BY = ("slice", "repetition", "contrast", "set", "phase")
 _SLICES_DEALT = "the slices were dealt to separate workers, so each was corrected in-plane only"
+_NOTHING_CAME = (
+    "the scan has no image lines, as no readouts arrived. A gadget in front may have kept them: NoiseAdjustGadget "
+    "keeps a noise scan, and PCACoilGadget every slice of under 100 readouts that lacks the flag LAST_IN_SLICE"
+)
 _MOST_NOTES = 100
 _QUIET_S = 3.0
 _log = logging.getLogger(__name__)
@@ -134,12 +138,12 @@ class Session:
         self.peer_closed = True
 
     def refuse(self, reason: str) -> NoReturn:
-        """Raise `InputError`, once the first message has shown what kind of peer must be told."""
+        """Raise `OSError`, once the first message has shown what kind of peer must be told."""
         with contextlib.suppress(BrokenStreamError):
             message = self.wire.read()
             self.via_gadgetron = message.kind == Kind.CHAIN_TEXT and request.is_external_node(message.text)
             self.peer_closed = message.kind == Kind.CLOSE
-        raise InputError(reason)
+        raise OSError(reason)
 
     def scan(self) -> RawScan | None:
         """What has arrived; None before a header."""
@@ -169,6 +173,8 @@ class Session:
         scan = self.scan()
         if scan is None:
             return None
+        if self.via_gadgetron and not len(scan.heads):
+            raise InputError(_NOTHING_CAME)
         # <distributed> gives each share a connection of its own, and drops the node's configuration on the way.
         counters = _DEALT_BY if request.is_bare(self._chain_text) else _DEALT_BY[:1]
         dealt = [name for name in counters if self.via_gadgetron and not self._asked and _is_one_of_many(scan, name)]
@@ -185,39 +191,61 @@ class Session:
         """Send every ARC image, then each result as it is ready, with the verdict as soon as that is known."""
         from holdstill.pipeline.chain import Chain
 
-        provisional = deque[str]()
+        provisional, slices = deque[str](), list["Slice"]()
 
         def watch() -> None:
             self._announce(provisional)
-            self.wire.check_peer()
+            # After a probe an image is owed, and only now is there one to send whatever happens.
+            self.wire.check_peer(probe=len(slices) == len(plan.images))
 
         with Chain(plan, corrector, workers, stop, watch, ahead=self._ahead, announce=provisional.append) as chain:
             first: Iterable[Slice] = chain.arc_images()
-            quantiser, slices, results = None, [], []
+            quantiser, findings = None, Findings(plan, corrector.settings, corrector.device_note)
             if self.settings.integer_images:
                 first = first if self.settings.intensity_scale else list(first)
                 arc_images = (each.image for each in first)
                 quantiser = choose_quantiser(self.settings, plan.scan.header, arc_images, signed=not self.via_gadgetron)
-            image_of = partial(
-                make_image, method=self.settings.method, quantiser=quantiser, turn_upright=self.settings.upright_images
-            )
+
+            def send(index: int, result: SliceResult, *, arc: bool, so_far: str = "") -> None:
+                report = findings.report
+                image = make_image(
+                    replace(plan, notes=tuple(report.get("notes", plan.notes))),
+                    index,
+                    result,
+                    self.settings.method,
+                    arc=arc,
+                    quantiser=quantiser,
+                    verdict=report.get("verdict", ""),
+                    provisional=so_far,
+                    turn_upright=self.settings.upright_images,
+                    report=report,
+                    timed=True,
+                )
+                self.wire.send_image(image)
+
             for index, scanned in enumerate(first):
                 slices.append(scanned)
                 so_far = self._ahead.motion.line_for(plan.images[index].key) if self._ahead else ""
-                self.wire.send_image(image_of(plan, index, scanned.uncorrected(), arc=True, provisional=so_far))
-            noted, verdict = plan, ""
-            for burst in chain.bursts(slices):
-                self._announce(provisional)
-                results += burst
-                if len(results) == len(slices):
-                    report = sum_up(plan, results, self.settings, corrector.device_note).report
-                    noted, verdict = replace(plan, notes=tuple(report["notes"])), report["verdict"]
-                for index, result in enumerate(burst, len(results) - len(burst)):
-                    self.wire.send_image(image_of(noted, index, result, arc=False, verdict=verdict))
-                    # Gadgetron takes no text, and `check_peer` may have begun an image.
-                    if verdict and result is burst[0] and self.settings.verdict_as_text and not self.via_gadgetron:
-                        self.wire.send_text(Kind.TEXT, f"INFO     {verdict}\0".encode())
-        _log.info("scan done: %s %s", dict(Counter(result.status for result in results)), verdict)
+                send(index, scanned.uncorrected(), arc=True, so_far=so_far)
+            n_sent, as_text = 0, self.settings.verdict_as_text and not self.via_gadgetron  # Gadgetron takes no text
+            try:
+                for burst in chain.bursts(slices):
+                    self._announce(provisional)
+                    findings.add(burst)
+                    while n_sent < findings.n_ready:
+                        send(n_sent, findings.results[n_sent], arc=False)
+                        n_sent += 1
+                        if as_text and "verdict" in findings.report:  # not sooner, as an image may have been owed
+                            as_text = False
+                            self.wire.send_text(Kind.TEXT, f"INFO     {findings.report['verdict']}\0".encode())
+            finally:
+                if self.wire.owes_an_image:
+                    with contextlib.suppress(OSError):
+                        send(
+                            n_sent, slices[n_sent].uncorrected("the scan failed before this slice was done"), arc=False
+                        )
+        statuses = Counter(result.status for result in findings.results)
+        _log.info("scan done: %s %s", dict(statuses), findings.report["verdict"])
 
     def _announce(self, lines: deque[str]) -> None:
         while lines:
@@ -231,13 +259,19 @@ class Session:
         With the `peer`'s socket, even a stream that cannot be parsed is heard out.
         """
         self._readouts, self._ahead, self._kept_noise = [], None, None
+        traceback.clear_frames(error.__traceback__)  # they may hold the very memory that ran out
         if (cause := one_line(error)) is None:
-            text = f"Holdstill failed: {type(error).__name__}: {error}"
+            text = f"{request.FAILED}: {type(error).__name__}: {error}"
             _log.error("the scan failed", exc_info=error)
         else:
-            text = "; ".join([f"Holdstill: {cause}", *self.notes])
+            text = "; ".join(
+                [f"{'Holdstill' if isinstance(error, InputError) else request.FAILED}: {cause}", *self.notes]
+            )
             _log.warning("%s", text)
-        broken, encoded = isinstance(error, BrokenStreamError), text[:2000].encode(errors="replace")
+        broken, encoded = (
+            isinstance(error, BrokenStreamError | ConnectionAbortedError),
+            text[:2000].encode(errors="replace"),
+        )
         if broken and self.via_gadgetron and self._header is None:
             _log.warning("no header came: Gadgetron does that when the header's <version> is not its own; remove it")
         with contextlib.suppress(OSError):

@@ -2,26 +2,33 @@
 
 from __future__ import annotations
 
+import json
 import math
 import xml.etree.ElementTree as ET
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 
-from holdstill.data import SliceResult
+from holdstill.data import ScanResult, SliceResult
 from holdstill.errors import InputError
 from holdstill.export.hdf5 import creating_hdf5
 from holdstill.export.orientation import View, upright
 from holdstill.export.raw_file import write_header
 from holdstill.raw.header import Header, parse_xml
 from holdstill.raw.layout import IMAGE_HEAD, MAGNITUDE, PIXEL_TYPES
-from holdstill.raw.plan import ScanPlan
+from holdstill.raw.plan import ImagePlan, ScanPlan
 
 _COPIED = ("measurement_uid", "patient_table_position", "acquisition_time_stamp", "physiology_time_stamp")
+FIGURES = (
+    *("residual_fraction", "error_fraction", "still_error_fraction"),
+    *("even_error_fraction", "even_still_error_fraction", "even_arc_error_fraction", "unseen_mm"),
+)
+OF_SHOTS = ("read_mm", "phase_mm", "rotation_deg", "reliable", "used", "misfit")
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +86,19 @@ def series_name(method: str, *, arc: bool) -> str:
     return "ARC" if arc else "UNCORRECTED" if method == "arc" else "HOLDSTILL"
 
 
+def series_index(plan: ScanPlan, image: ImagePlan, *, arc: bool) -> int:
+    """Images of one series must share a size, so each further encoding space gets a pair of its own."""
+    return 1 + arc + 2 * sorted({each.key.encoding for each in plan.images}).index(image.key.encoding)
+
+
+def make_images(plan: ScanPlan, result: ScanResult) -> Iterator[Image]:
+    """The series to read, then ARC's."""
+    noted, report = replace(plan, notes=tuple(result.report["notes"])), result.report
+    for arc in (False, True):
+        for index, each in enumerate(result.slices):
+            yield make_image(noted, index, each, report["method"], arc=arc, verdict=result.verdict, report=report)
+
+
 def make_image(
     plan: ScanPlan,
     index: int,
@@ -90,8 +110,13 @@ def make_image(
     verdict: str = "",
     provisional: str = "",
     turn_upright: bool = False,
+    report: Mapping[str, Any] | None = None,
+    timed: bool = False,
 ) -> Image:
-    """Image `index` of the plan: the one to read, or its uncorrected twin."""
+    """Image `index` of the plan: the one to read, or its uncorrected twin.
+
+    Of `report` it carries the provenance and its own stack's entry. Only if `timed` does it differ from run to run.
+    """
     image = plan.images[index]
     source, geometry, grid = plan.scan.heads[image.centre], image.geometry, image.encoding.recon
     shown = arc_twin(result, result.reason if result.status == "uncorrected" else "") if arc else result
@@ -112,10 +137,7 @@ def make_image(
     for name in ("slice", "contrast", "phase", "repetition", "set"):
         head[name] = getattr(image.key, name)
     head["image_index"] = (image.number - 1) % 65535 + 1
-    # Images of one series must share a size, so each further encoding space gets a pair of its own.
-    head["image_series_index"] = (
-        1 + arc + 2 * sorted({each.key.encoding for each in plan.images}).index(image.key.encoding)
-    )
+    head["image_series_index"] = series_index(plan, image, arc=arc)
 
     white = max(white_level(result.arc_image) * quantiser.scale, 1) if quantiser else white_level(result.arc_image)
     description = series_name(method, arc=arc)
@@ -140,12 +162,10 @@ def make_image(
         "ImageRowDir": [f"{value:.9f}" for value in frame.right],
         "ImageColumnDir": [f"{value:.9f}" for value in frame.down],
         "holdstill_format": [1],
-        "holdstill_status": [shown.status],
-        "holdstill_reason": [shown.reason] if shown.reason else [],
         "holdstill_incomplete": [plan.incomplete] if plan.incomplete else [],
-        "holdstill_residual_fraction": [] if shown.residual_fraction is None else [shown.residual_fraction],
-        "holdstill_error_fraction": [] if shown.error_fraction is None else [shown.error_fraction],
-        "holdstill_search": [shown.search] if shown.search else [],
+        **{f"holdstill_{name}": values for name, values in _of_result(shown).items()},
+        **{f"holdstill_{name}": values for name, values in _of_report(report or {}, image.number).items()},
+        "holdstill_seconds": [round(shown.seconds, 3)] if timed and shown.seconds else [],
         "holdstill_verdict": [verdict] if verdict else [],
         "holdstill_provisional": [provisional] if provisional else [],
         "holdstill_scale": [quantiser.scale / slope] if quantiser else [],
@@ -153,11 +173,46 @@ def make_image(
         "RescaleSlope": [slope] if slope > 1 else [],
         "RescaleIntercept": [0] if slope > 1 else [],
     }
-    for name in ("read_mm", "phase_mm", "rotation_deg", "reliable", "used"):
-        meta[f"holdstill_{name}"] = [getattr(shot, name) * 1 for shot in shown.shots]
     text = _meta_xml(meta)
     head["attribute_string_len"] = len(text)
     return Image(head, text, pixels[None, None])
+
+
+def _of_result(result: SliceResult) -> dict[str, Sequence[object]]:
+    """All that the report is made from, so that a client can write it too."""
+    return {
+        **{
+            name: _values(getattr(result, name) or None) for name in ("status", "reason", "search", "quality", "tremor")
+        },
+        **{name: _values(getattr(result, name)) for name in FIGURES},
+        **{
+            name: [0 if (value := getattr(shot, name)) is None else value * 1 for shot in result.shots]
+            for name in OF_SHOTS
+        },
+        "faults": result.faults,
+        "motion": [json.dumps(asdict(train)) for train in result.motion],
+        "pose": [json.dumps(asdict(result.pose))] if result.pose else [],
+    }
+
+
+def _of_report(report: Mapping[str, Any], number: int) -> dict[str, Sequence[object]]:
+    stack: dict[str, Any] = next((each for each in report.get("stacks", ()) if number in each["numbers"]), {})
+    return {
+        **{f"stack_{name}": _values(value) for name, value in stack.items() if name != "pose"},
+        "provenance": _values(report.get("provenance")),
+    }
+
+
+def _values(value: object) -> Sequence[object]:
+    if isinstance(value, dict):
+        return [json.dumps(value)]
+    return (
+        value
+        if isinstance(value, list)
+        else []
+        if value is None
+        else [int(value) if isinstance(value, bool) else value]
+    )
 
 
 def _meta_xml(meta: dict[str, Sequence[object]]) -> bytes:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from holdstill.export.images import Image, meta_of
@@ -16,7 +16,7 @@ _FIGURE = re.compile(r"((?:(?<=about )|(?<=misfit )|(?<=residual is ))[\d.]+|\d+
 
 
 def summary_lines(report: dict[str, Any]) -> list[str]:
-    """The count of each status, what was assumed, the reasons by kind, and the verdict."""
+    """The count of each status, what was assumed, the reasons by kind, each stack's line, and the verdict."""
     lines = [tally(report)]
     if report["incomplete"]:
         lines.append(f"the scan is incomplete: {report['incomplete']}")
@@ -25,7 +25,7 @@ def summary_lines(report: dict[str, Any]) -> list[str]:
     for entry in report["slices"]:
         if entry["reason"]:
             parts = _FIGURE.split(entry["reason"])
-            kinds[entry["status"], tuple(parts[::2])].append((entry["slice"], parts[1::2]))
+            kinds[entry["status"], tuple(parts[::2])].append((entry.get("number", entry["slice"]), parts[1::2]))
     for (status, words), members in kinds.items():
         numbers, figures = zip(*members, strict=True)
         spans = [
@@ -33,9 +33,22 @@ def summary_lines(report: dict[str, Any]) -> list[str]:
             for each in zip(*figures, strict=True)
         ]
         reason = "".join(part for pair in zip(words, [*spans, ""], strict=True) for part in pair)
-        slices = sorted(set(numbers))
-        lines.append(f"slice{'s' * (len(slices) > 1)} {', '.join(map(str, slices))} {status}: {reason}")
+        lines.append(f"{_span(sorted(set(numbers)))} {status}: {reason}")
+    stacks = report.get("stacks", ())
+    if len(stacks) > 1 and any(len(each["numbers"]) > 1 for each in stacks):
+        lines += [f"{_span(each['numbers'])}: {each['verdict']}" for each in stacks]
     return ["".join(filter(str.isprintable, line)) for line in (*lines, report["verdict"]) if line]
+
+
+def _span(numbers: Sequence[int]) -> str:
+    if len(numbers) > 2 and max(numbers) - min(numbers) < len(numbers):
+        return f"slices {min(numbers)} to {max(numbers)}"
+    return f"slice{'s' * (len(numbers) > 1)} {', '.join(map(str, sorted(numbers)))}"
+
+
+def every(metas: Iterable[dict[str, list[str]]], name: str) -> list[str]:
+    """The different values of one of Holdstill's meta attributes."""
+    return list(dict.fromkeys(value for meta in metas for value in meta.get(f"holdstill_{name}", ())))
 
 
 def report_of(images: Sequence[Image]) -> dict[str, Any] | None:
@@ -43,18 +56,24 @@ def report_of(images: Sequence[Image]) -> dict[str, Any] | None:
 
     A distributed scan has a verdict from each machine, and the most urgent one counts.
     """
-    metas = [(image, meta_of(image)) for image in images if image.head["image_series_index"] % 2]
-    metas = [(image, meta) for image, meta in metas if "holdstill_status" in meta]
-    if not metas:
+    pairs = [(image, meta_of(image)) for image in images if image.head["image_series_index"] % 2]
+    pairs = [(image, meta) for image, meta in pairs if "holdstill_status" in meta]
+    if not pairs:
         return None
-
-    def every(name: str) -> list[str]:
-        return list(dict.fromkeys(value for _, meta in metas for value in meta.get(f"holdstill_{name}", ())))
-
-    slices = [
-        {"slice": int(image.head["slice"])}
-        | {name: "".join(meta.get(f"holdstill_{name}", ())) for name in ("status", "reason")}
-        for image, meta in metas
-    ]
-    verdict = max(every("verdict"), key=urgency, default="")
-    return {"slices": slices, "incomplete": "; ".join(every("incomplete")), "notes": every("notes"), "verdict": verdict}
+    metas = [meta for _, meta in pairs]
+    lines = {tuple(every([meta], "stack_numbers")): "".join(every([meta], "stack_verdict")) for meta in metas}
+    return {
+        "slices": [
+            {"slice": int(image.head["slice"]), "number": int(image.head["image_index"])}
+            | {name: "".join(every([meta], name)) for name in ("status", "reason")}
+            for image, meta in pairs
+        ],
+        "stacks": [
+            {"numbers": list(map(int, numbers)), "verdict": line}
+            for numbers, line in lines.items()
+            if line and all(map(str.isdecimal, numbers))
+        ],
+        "incomplete": "; ".join(every(metas, "incomplete")),
+        "notes": every(metas, "notes"),
+        "verdict": max(every(metas, "verdict"), key=urgency, default=""),
+    }

@@ -18,6 +18,7 @@ from holdstill.raw.completeness import (
     unkept_promises,
     without_zero_filled_ends,
 )
+from holdstill.raw.compression import COMPRESSED, seems_compressed
 from holdstill.raw.echoes import first_of_each_echo
 from holdstill.raw.folding import folding_obstacle, may_be_reduced, too_few_coils
 from holdstill.raw.geometry import Geometry, locate, parallel_stacks
@@ -158,6 +159,8 @@ def plan_scan(scan: RawScan, settings: Settings, *, one_of_many: bool = False) -
     check_limit("the number of pixels in all images", sum(int(np.prod(each.encoding.recon.matrix)) for each in images))
     if not heads["read_dir"][lines].any():
         notes.append("the readouts carry no geometry, so the images' position and orientation are unknown")
+    if settings.bias_correction and seems_compressed(scan, images[len(images) // 2].lines):
+        notes.append(COMPRESSED)
     images.sort(key=lambda each: each.key)
     series, places = [each.key[:-1] for each in images], [each.geometry for each in images]
     parallel = parallel_stacks(series, places)

@@ -48,6 +48,8 @@ def test_early_images_count_only_if_the_whole_scan_bears_them_out(monkeypatch, l
     early.keep(order[:cut])
     late.keep(order[cut:])
     with serving(workers=1) as port, socket.create_connection(("127.0.0.1", port), 120) as connection:
+        calls.clear()  # of the server's warming up
+        begun.clear()
         connection.sendall(node(method="arc") + header(raw) + readouts(early))
         assert begun.wait(120)
         connection.sendall(readouts(late) + CLOSE)
@@ -154,3 +156,13 @@ def test_send_keeps_to_the_time_stamps(tmp_path, run, monkeypatch):
         raw.heads["acquisition_time_stamp"] = 0
         raw.save(tmp_path / "raw.h5")
         assert "--pace needs time stamps" in run(*call)[2]
+
+
+def test_pace_does_not_take_the_line_from_the_first_trains_for_the_whole_one(tmp_path, run, monkeypatch):
+    monkeypatch.setattr(pacing.Pacer, "wait_for", lambda *_: None)
+    monkeypatch.setattr(Following, "line_for", lambda *_: "Provisional, from the first 9 s: the head moved.")
+    source = editable(FEW).save(tmp_path / "raw.h5")
+    with serving(method="arc") as port:
+        _, output, error = run("holdstill", "send", source, "-o", tmp_path / "o.h5", "--port", port, "--pace")
+    assert re.findall(r"(provisional line[a-z ]*) [-\d]", output) == ["provisional line from the first trains"]
+    assert error.count("from the first 9 s") == 1

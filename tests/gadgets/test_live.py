@@ -175,14 +175,14 @@ def test_settings_in_the_header_and_a_scan_cut_short(port):
 
 @pytest.mark.faulty
 def test_a_fault_in_one_slice_gives_its_arc_image(raw, monkeypatch):
-    real, faults = Corrector.correct, iter([RuntimeError("<boom>")])
+    real, faults = Corrector.correct_echoes, iter([RuntimeError("<boom>")])
 
     def failing_once(*arguments):
         if fault := next(faults, None):
             raise fault
         return real(*arguments)
 
-    monkeypatch.setattr(Corrector, "correct", failing_once)
+    monkeypatch.setattr(Corrector, "correct_echoes", failing_once)
     with serving(workers=1) as port:
         messages = talk(port, stream(raw))
     assert (b"RuntimeError: &lt;boom&gt;" in messages[2].text, b"Holdstill corrected" in messages[3].text) == (

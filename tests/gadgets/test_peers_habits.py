@@ -215,11 +215,12 @@ def test_json_as_people_save_it():
 def test_integers_are_never_clipped_and_arc_does_not_wait(raw, monkeypatch, port, peak, stated, largest, slope):
     floats, arc_arrived = pixels(talk(port, stream(raw)), 2), threading.Event()
 
-    def brighter(_, scanned):
+    def brighter(_, echoes):
+        (scanned,) = echoes
         assert arc_arrived.wait(60)
-        return SliceResult("corrected", "", scanned.image * np.float32(peak), scanned.image)
+        return [SliceResult("corrected", "", scanned.image * np.float32(peak), scanned.image)]
 
-    monkeypatch.setattr(Corrector, "correct", brighter)
+    monkeypatch.setattr(Corrector, "correct_echoes", brighter)
     add_user_parameters(raw, holdstill_method="physics", holdstill_integer_images="true", **stated)
     with socket.create_connection(("127.0.0.1", port), 60) as connection:
         connection.sendall(name(b"holdstill") + header(raw) + readouts(raw) + CLOSE)
@@ -237,4 +238,4 @@ def test_integers_are_never_clipped_and_arc_does_not_wait(raw, monkeypatch, port
 def test_no_memory_reaches_the_peer_in_one_line(raw, port, monkeypatch, caplog):
     monkeypatch.setattr("holdstill.pipeline.chain.Chain.arc_images", lambda _: np.empty(1 << 57))
     (message,) = talk(port, stream(raw))
-    assert (message.text[:24], "Traceback" in caplog.text) == (b"Holdstill: out of memory", False)
+    assert (message.text[:31], "Traceback" in caplog.text) == (b"Holdstill failed: out of memory", False)
