@@ -122,8 +122,8 @@ class Wire(MessageReader):
     def finish(self, patience_s: float = 2.0) -> None:
         """Stop sending, and discard what still comes: closing on unread input would destroy our last messages."""
         deadline = time.monotonic() + patience_s
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError, MemoryError):
             self._socket.shutdown(socket.SHUT_WR)
             self._socket.settimeout(patience_s)
-            while self._socket.recv(1 << 20) and time.monotonic() < deadline:
+            while self._socket.recv(1 << 16) and time.monotonic() < deadline:
                 pass

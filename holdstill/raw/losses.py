@@ -48,7 +48,7 @@ def lost_lines(heads: np.ndarray, encoding: Encoding, most_lines: int, n_skipped
 
 def lost_images(lines: np.ndarray, encoding: Encoding, n_skipped: int, *, one_of_many: bool) -> tuple[str, list[str]]:
     """Which of the slices, contrasts, repetitions or averages were lost, and notes on those that were only promised."""
-    notes = []
+    notes: list[str] = []
     for counter in ("slice", "contrast", "repetition", "average"):
         first, last, _ = encoding.limits.get(counter, (0, 0, 0))
         values = np.unique(lines["idx"][counter]).astype(int)
