@@ -14,7 +14,7 @@ ARG TORCH=torch
 USER root
 COPY --from=wheel /wheel /tmp/wheel
 # RUN does not activate the environment. The pins keep pip from replacing what Gadgetron was built with.
-RUN ${PREFIX}/bin/python -m pip install --no-cache-dir ${TORCH} "numpy==1.26.*" "ismrmrd==1.14.*" "$(ls /tmp/wheel/*.whl)[twix]" \
+RUN ${PREFIX}/bin/python -m pip install --no-cache-dir ${TORCH} "numpy==1.26.*" "ismrmrd==1.14.*" "$(ls /tmp/wheel/*.whl)[pacs,twix]" \
  && ${PREFIX}/bin/holdstill chains --install ${PREFIX}/share/gadgetron/config \
  && rm -r /tmp/wheel
 USER 1000
@@ -38,7 +38,7 @@ CMD ["sh", "-c", "/sbin/ldconfig && exec holdstill serve --host 0.0.0.0 --port 9
 # Last, so that a build without a target gives the image without privileges.
 FROM listener AS server
 ARG TORCH=torch
-RUN pip install --no-cache-dir ${TORCH} "$(ls /tmp/wheel/*.whl)[twix]" \
+RUN pip install --no-cache-dir ${TORCH} "$(ls /tmp/wheel/*.whl)[pacs,twix]" \
  && rm -r /tmp/wheel \
  && useradd --uid 1000 --create-home holdstill
 USER 1000

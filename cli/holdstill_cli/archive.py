@@ -47,7 +47,7 @@ class Study:
     settings: Settings
     group: str | None = None
     noise: Path | None = None
-    bids: bool | None = None
+    bids: bool = False
     pacs: Pacs | None = None
 
     def replay(self, sources: Sequence[Path], part: tuple[int, int]) -> None:

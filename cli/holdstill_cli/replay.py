@@ -46,10 +46,7 @@ def replay(
     uncorrected: Annotated[
         bool, typer.Option("--uncorrected", help="Also write the ARC images as DICOM and NIfTI, beside the others.")
     ] = False,
-    bids: Annotated[
-        bool | None,
-        typer.Option(help="One NIfTI file an echo, with BIDS names. Among many scans, BIDS names switch it on."),
-    ] = None,
+    bids: Annotated[bool, typer.Option("--bids", help="One NIfTI file an echo, with BIDS names.")] = False,
     pacs: Annotated[str | None, typer.Option(metavar="AET@HOST:PORT", help="Send the DICOM series by C-STORE.")] = None,
     pacs_caller: Annotated[str, typer.Option(metavar="AET", help="The title by which the archive knows us.")] = CALLER,
     resend: Annotated[
@@ -83,7 +80,7 @@ def replay(
         return
     if part is not None:
         raise InputError(f"--part is for a folder, and {sources[0]} is none")
-    outputs = _by_their_endings(replace(outputs, bids=bool(bids)))
+    outputs = _by_their_endings(replace(outputs, bids=bids))
     if archive and not dicom:
         beside = next((path.parent for path in outputs.named.values()), Path())
         outputs = replace(outputs, dicom=beside / f"holdstill-unsent-{secrets.token_hex(4)}")

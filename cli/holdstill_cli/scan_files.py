@@ -34,10 +34,9 @@ class ScanFile:
     name: Path
     stem: Path
 
-    def outputs(self, folders: Outputs, bids: bool | None) -> Outputs:
-        """Unless `bids` says otherwise, a raw file with a BIDS name gets BIDS names."""
+    def outputs(self, folders: Outputs, bids: bool) -> Outputs:
+        """With `bids`, a raw file with a BIDS name gets BIDS names."""
         stem = self.stem.name
-        bids = is_bids(stem) if bids is None else bids
         entities = bids and is_bids(stem)
         names = {kind: stem + ending for kind, ending in _ENDINGS.items()}
         names["motion"] = f"{motion_stem(stem) if entities else f'{stem}_motion'}.tsv"
@@ -47,7 +46,7 @@ class ScanFile:
         return replace(folders.changed(paths), bids=bids)
 
 
-def find_scans(sources: Sequence[Path], folders: Outputs, bids: bool | None) -> list[ScanFile]:
+def find_scans(sources: Sequence[Path], folders: Outputs, bids: bool) -> list[ScanFile]:
     """Files of the same name are told apart by their folders. Raises `InputError` if there is no scan."""
     found: dict[Path, Path] = {}
     for source in sources:
@@ -98,7 +97,7 @@ def _stems(names: list[Path]) -> dict[Path, Path]:
     return stems
 
 
-def _refuse_shared_outputs(scans: list[ScanFile], folders: Outputs, bids: bool | None) -> None:
+def _refuse_shared_outputs(scans: list[ScanFile], folders: Outputs, bids: bool) -> None:
     """Such as the error map of ``a.h5`` and the volume of ``a_error.h5``."""
     owners: dict[Path, ScanFile] = {}
     for scan in scans:

@@ -151,7 +151,7 @@ def test_a_folder_of_the_last_release_goes_on(raw, correct):
 def test_bids_names_get_a_file_for_each_echo_and_a_named_file_keeps_them_all(raw, correct):
     read_again(raw, 2, step_ms=1.1)
     source = raw.save(Path("in/sub-01/anat/sub-01_acq-a_run-2_MESE.h5"))
-    assert correct("in -o out --nifti nii --motion nii --uncorrected")[0] == 0
+    assert correct("in -o out --nifti nii --motion nii --uncorrected --bids")[0] == 0
     assert [name for name in names("nii/sub-01/anat") if not name.endswith(".json")] == [
         *(f"sub-01_acq-a_rec-uncorrected_run-2_echo-{echo}_MESE.nii.gz" for echo in (1, 2)),
         "sub-01_acq-a_run-2_desc-motionMESE_timeseries.tsv",
@@ -164,6 +164,6 @@ def test_bids_names_get_a_file_for_each_echo_and_a_named_file_keeps_them_all(raw
         np.testing.assert_array_equal(nibabel.load(f"{stem}.nii.gz").get_fdata(), both.get_fdata()[..., echo - 1])
         np.testing.assert_array_equal(nibabel.load(f"{stem}.nii.gz").affine, both.affine)
         assert json.loads(Path(f"{stem}.json").read_text())["EchoTime"] == time_s
-    assert correct("in -o out --nifti nii --motion nii --no-bids")[0] == 0
+    assert correct("in -o out --nifti nii --motion nii")[0] == 0
     assert [name[18:] for name in names("nii/sub-01/anat")] == ["_MESE.json", "_MESE.nii.gz", "_MESE_motion.tsv"]
     assert with_entity("sub-1_rec-x_T2w", "rec", "uncorrected") == "sub-1_rec-xUncorrected_T2w"
