@@ -51,7 +51,7 @@ def sentences(report: dict[str, Any]) -> list[str]:
         f"{counted(len(slices), 'slice')}. {sum(each['status'] == 'rejected' for each in slices)} of them were "
         "rejected; those count with the corrected image that is otherwise withheld.",
         f"Registration itself costs an error of about {_share(mean['registration_error_fraction'])}, since the still "
-        "scan is cut between its slices. The row for the still scan's ARC shows what noise alone costs.",
+        "scan is cut between its slices. The row for the still scan's ARC shows what denoising alone changes.",
     ]
     if mean["expected_error_fraction"] is not None:
         estimated, reference, expected = (

@@ -9,6 +9,7 @@ import nibabel
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import holdstill
@@ -257,3 +258,17 @@ def test_poses_are_never_passed_over_in_silence(tmp_path):
         stacks.correct(raw(), poses_as="given")
     with Workers(1) as workers, pytest.raises(InputError, match="cannot be used live"):
         Chain(raw().plan(), Corrector(Settings(method="physics", poses=path)), workers)
+
+
+def test_sensitivities_on_a_cropped_grid_serve_unless_the_head_reaches_beyond_it(tmp_path):
+    def with_rows(n_rows, **settings):
+        scan = stacks.editable(LAYOUT, (0,) * 6)
+        scan.space("reconSpace", (2 * n_rows, 160), (3.25 * n_rows, 240.0))
+        maps = true_maps()[::-1, :, 32 - n_rows // 2 : 32 + n_rows // 2]
+        maps = ndimage.shift(maps.repeat(2, 2).repeat(2, 3), (0, 0, -0.5, -0.5), order=1)
+        given = {"sensitivities": save_maps(tmp_path / "maps.nii", maps)} | settings
+        return stacks.correct(scan, method="arc", **given).slices[1].image
+
+    assert 0 < relative_error(with_rows(58), with_rows(58, sensitivities=None)) < 0.04
+    with pytest.raises(InputError, match="phase oversampling"):
+        with_rows(32)
