@@ -15,6 +15,8 @@ from holdstill.errors import InputError
 from holdstill.export.report import sum_up
 from holdstill.pipeline.progress import Tell, tell_nobody
 from holdstill.raw.arrays import as_array, as_scan, check_lines, checked_grid, checked_kspace, checked_noise, shaped
+from holdstill.raw.completeness import spacing
+from holdstill.raw.folding import too_few_coils
 from holdstill.raw.given import take_given
 from holdstill.raw.gross_spikes import mend_gross_spikes
 from holdstill.raw.plan import ScanPlan, plan_scan
@@ -156,6 +158,7 @@ def correct_kspace(
         data = replace(data, calibration=as_references([data], [maps])[0])
     corrector = Corrector(settings)
     scanned = corrector.arc(replace(data, spiky=spiky))
+    scanned = replace(scanned, obstacle=scanned.obstacle or too_few_coils(int(lines.any((1, 2)).sum()), spacing(rows)))
     if corrector.settings.bias_correction:
         scanned = replace(scanned, field=fields_of([scanned], np.zeros(1))[0])
     if scanned.has_signal or scanned.obstacle or corrector.settings.method == "arc":

@@ -31,6 +31,7 @@ def sum_up(plan: ScanPlan, results: Sequence[SliceResult], settings: Settings, n
             [results[index] for index in own],
             [plan.images[index].number for index in own],
             sorted((train for index in own for train in results[index].motion), key=lambda train: rank[id(train)]),
+            _echo_of(plan, own),
         )
         for own in members
     ]
@@ -75,6 +76,11 @@ def members_of_stacks(plan: ScanPlan) -> list[list[int]]:
     stacks = [group.members for group in plan.groups if len(group.members) > 1]
     others = [group.members[0] for group in plan.groups if len(group.members) == 1]
     return [*stacks, *filter(None, [others])]
+
+
+def _echo_of(plan: ScanPlan, members: list[int]) -> int:
+    every, own = sorted({image.key.contrast for image in plan.images}), {plan.images[n].key.contrast for n in members}
+    return every.index(own.pop()) + 1 if len(every) > len(own) == 1 else 0
 
 
 def _describe_stack(stack: Stack, incomplete: str) -> dict[str, Any]:

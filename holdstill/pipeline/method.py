@@ -167,7 +167,9 @@ def draft_images(
     final = final_images(fits, decided, near, means.denoiser, means.settings.denoising, clean=clean)
     images = on_output_grid(fits, final.head.values * gain).abs()
     arc_images = images.new_tensor(np.array([each.shaded_image for each in slices]) / units)
-    evidence = gather(fits, final, decided, gain, torch.stack([images, arc_images], 1), fields)
+    evidence = gather(
+        fits, final, decided, gain, torch.stack([images, arc_images], 1), fields, near.cuts[:, 1] if near else None
+    )
     extras: list[dict[str, object]] = [{} for _ in slices]
     if means.settings.complex_images:
         pairs = complex_images(fits, final, [each.coils.unmixing for each in slices])

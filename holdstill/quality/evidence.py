@@ -19,6 +19,7 @@ from holdstill.estimation.measurements import MIDDLE_MM
 from holdstill.estimation.misfits import BRIGHT_CENTRE_PER_MM
 from holdstill.model.error import quiet_noise
 from holdstill.model.maths.fourier import blur, ifft, power, resize
+from holdstill.model.maths.series import render
 from holdstill.model.model import Model
 from holdstill.model.outline import outline, shading
 from holdstill.model.terms.drift import Drift
@@ -33,10 +34,12 @@ KINDS = {
     "gaps": "gaps in k-space",
     "denoised": "detail that the data leave open",
     "changed": "what is left of the motion",
+    "changed, unexplained": "motion that was not wholly followed",
     "changed in bands": "motion between shots that each hold a band of k-space, which is hard to verify",
     "changed beyond reach": "through-plane motion that so thin a stack cannot confirm",
     "taken out, coarse": "through-plane motion and spin history",
     "taken out, fine": "through-plane motion and spin history",
+    "unlike the volume": "tissue that left the slice",
     "unseen": "tissue that left the slice",
     "left out": "shots that were left out",
     "loose poses": "poses that the data do not pin down",
@@ -50,6 +53,7 @@ KINDS = {
 _CELL_MM = 2.5
 _DETAIL_MM, _SPREAD_MM = 1.5, 3.0  # Gaussian widths: of what is no detail, and over which an error lies near an edge
 _ALONG_READ_MM = 4.0  # over which a residual is averaged before the noise is taken off
+_G_FACTOR_MATRIX, _MOST_SPACING, _LEAST_EIGENVALUE = 48, 8, 1e-3
 _HEAD = 0.1  # of bright tissue
 _LOOSEST = 1.0  # mm and deg; a pose that is known no better has blurred all that it can
 
@@ -103,11 +107,17 @@ def head_of(even: np.ndarray) -> np.ndarray:
 
 
 def gather(
-    fits: SliceFits, final: Model, transfer: Tensor, raw_gain: Tensor, images: Tensor, fields: np.ndarray
+    fits: SliceFits,
+    final: Model,
+    transfer: Tensor,
+    raw_gain: Tensor,
+    images: Tensor,
+    fields: np.ndarray,
+    cuts: Tensor | None,
 ) -> list[Evidence]:
     """`images` are real (slice, 2, phase, read) on the output grid: the final and ARC's, over `Measurements.units`.
 
-    `raw_gain` is their `raw_shading`, and `fields` are their `shading_fields`.
+    `raw_gain` is their `raw_shading`, `fields` are their `shading_fields`, and `cuts` are the volume's at them.
     """
     model, grid, output = fits.model, fits.model.lines.grid, fits.measurements.output
     gain = shading(model.sensitivities.squared(grid.matrix), model.head.values)
@@ -127,9 +137,11 @@ def gather(
     whole, band = fits.measurements.lines, fits.measurements.band()
     acceleration = (band.any(2).sum(1) / whole.present.sum(1))[:, None, None]
     maps["noise"] = (0.5 * band.float().mean((1, 2), keepdim=True) * acceleration).expand_as(head)
-    depths = blur(head, grid, 20.0).clamp(min=0) ** 2
-    maps["amplified noise"] = maps["noise"] * (acceleration - 1).square() * depths * (4 / whole.n_coils) ** 0.5
+    maps["amplified noise"] = maps["noise"] * (_squared_g_factors(fits, head) - 1)
     maps["detail"], maps["denoised"] = detail, power((final.head.values - model.head.values) * gain)
+
+    if cuts is not None:
+        maps["unlike the volume"] = power(cuts * gain - image)
 
     cells = tuple(
         math.ceil(fov_mm / max(_CELL_MM, mm)) for fov_mm, mm in zip(output.fov_mm, output.pixel_mm, strict=True)
@@ -138,6 +150,12 @@ def gather(
     coarse = in_cells(resize(torch.stack(list(maps.values()), 1) * (raw_gain / gain).square()[:, None], shown), cells)
     squares = in_cells(torch.stack([images[:, 0], images[:, 0] - images[:, 1]], 1).square(), cells)
     by_kind = dict(zip(maps, coarse.unbind(1), strict=True)) | {"signal": squares[:, 0], "changed": squares[:, 1]}
+    # Measured k-space always leaves a residual. It tells most where the correction also changed much.
+    left, changed = (
+        (each * squares[:, 0].sqrt()).sum((1, 2), keepdim=True)
+        for each in (by_kind["unexplained, centre"] + by_kind["unexplained, coarse"], squares[:, 1])
+    )
+    by_kind["changed, unexplained"] = squares[:, 1] * (left / changed.clamp(min=1e-30)).sqrt()
     by_kind["changed in bands"] = squares[:, 1] * _band_shares(fits)[:, None, None]
     if through := fits.through_plane:
         beyond = (through.distances_mm / through.reach_mm).clamp(max=1.5) ** 6
@@ -196,6 +214,21 @@ def _profiles(fits: SliceFits) -> dict[str, Tensor]:
         profiles["taken out, coarse"] = profile(through.taken_out, ~fine)
         profiles["taken out, fine"] = profile(through.taken_out, fine)
     return profiles
+
+
+def _squared_g_factors(fits: SliceFits, head: Tensor) -> Tensor:
+    """(slice, phase, read): those of SENSE (Pruessmann 1999) inside the `head`, at the outer rows' spacing."""
+    lines, n_columns = fits.measurements.lines, _G_FACTOR_MATRIX
+    spacing = min(round(float(lines.row_shares()[0, int(lines.present[0].sum()) * 7 // 8])), _MOST_SPACING)
+    matrix = spacing * (_G_FACTOR_MATRIX // spacing), n_columns
+    coils = render(fits.model.sensitivities.values, matrix)
+    coils = coils / power(coils).sum(1, keepdim=True).sqrt().clamp(min=1e-20) * in_cells(head, matrix)[:, None].sqrt()
+    folded = coils.unflatten(2, (spacing, -1)).permute(0, 3, 4, 1, 2)
+    normal = folded.mH @ folded + _LEAST_EIGENVALUE * torch.eye(spacing, device=head.device)
+    squares = (torch.linalg.inv_ex(normal).inverse.diagonal(dim1=3, dim2=4) * normal.diagonal(dim1=3, dim2=4)).real
+    return torch.nn.functional.interpolate(squares.movedim(3, 1).flatten(1, 2)[:, None], head.shape[1:])[:, 0].clamp(
+        min=1
+    )
 
 
 def _band_shares(fits: SliceFits) -> Tensor:

@@ -164,7 +164,8 @@ def _result(draft: Draft, finding: _Finding, arc_share: float, settings: Setting
         quality=finding.quality,
         tremor=record.tremor,
     )
-    return _checked(replace(result, **draft.extras))  # type: ignore[arg-type]
+    extras = {} if draft.is_only_unusual(settings) else draft.extras  # they come from a model that did not fit
+    return _checked(replace(result, **extras))  # type: ignore[arg-type]
 
 
 def _checked(result: SliceResult) -> SliceResult:

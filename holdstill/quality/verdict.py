@@ -20,12 +20,14 @@ _MOST_RUNS = 4  # of slices that are named
 class Stack:
     """Images that share a line: one stack of one echo, or all the slices that belong to none.
 
-    `numbers` are theirs, as a reader counts them, and `motion` is in time order.
+    `numbers` are theirs, as a reader counts them, and `motion` is in time order. `echo` counts from 1, and is 0 in a
+    scan that has only one.
     """
 
     results: Sequence[SliceResult]
     numbers: Sequence[int]
     motion: Sequence[TrainPose]
+    echo: int = 0
 
     @cached_property
     def is_trusted(self) -> bool:
@@ -75,10 +77,14 @@ def make_verdict(stacks: Sequence[Stack], incomplete: str) -> str:
     """Of several stacks, it tells of the one that asks most of the technologist."""
     if len(stacks) == 1:
         return " ".join([_advice(stacks, incomplete), *_findings(stacks[0])])
-    worst = max(
-        stacks, key=lambda each: (urgency(_advice([each], "")), bool(each.named("blurred")), each.motion_mm or 0)
-    )
-    findings, where = _findings(worst), f"Of {len(stacks)} stacks, that of {_slices(worst.numbers)} fared worst."
+
+    def badness(stack: Stack) -> tuple[int, bool, float]:
+        errors = (each.even_error_fraction or 0 for each in stack.results)
+        return urgency(_advice([stack], "")), bool(stack.named("blurred")), max(errors)
+
+    worst = max(stacks, key=badness)
+    findings, echo = _findings(worst), f" (echo {worst.echo})" * bool(worst.echo)
+    where = f"Of {len(stacks)} stacks, that of {_slices(worst.numbers)}{echo} fared worst."
     alike = all(_findings(each) == findings for each in stacks)
     return " ".join([_advice(stacks, incomplete), *[where] * (bool(findings) and not alike), *findings])
 

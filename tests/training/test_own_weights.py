@@ -108,7 +108,7 @@ def test_calibrate_stores_what_a_run_then_uses(site, tmp_path, run):
 
 
 def test_the_fit_finds_the_weights_that_made_the_errors():
-    rng, truth = np.random.default_rng(0), as_vector({"gaps": 0.9, "unseen": 0.01, "unexplained, coarse": 2.0})
+    rng, truth = np.random.default_rng(0), as_vector({"gaps": 0.9, "unseen": 0.01, "denoised": 0.6})
     evidence = np.exp(rng.normal(-9, 2, (300, len(KINDS)))) * (truth > 0) + as_vector({"changed": 1e-9})
     cases = [Case(each, np.array([each @ truth, 1, 0, 1e-4]), np.zeros((0, len(KINDS) + 3))) for each in evidence]
     cases = [replace(each, errors=each.errors[[0, 0, 0, 3]]) for each in cases]

@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
+from holdstill.model.model import Model
+from holdstill.model.terms.curve import Curve
+from holdstill.model.terms.drift import Drift
+from holdstill.model.terms.fluid import Fluid
+from holdstill.model.terms.gains import Gains
+from holdstill.model.terms.poses import Poses
+from holdstill.model.terms.spin_history import SpinHistory
 from holdstill.pipeline import method
 from holdstill.pipeline.corrector import Corrector
 from holdstill.pipeline.uncorrected import Slice
@@ -22,6 +29,19 @@ from holdstill.simulation.stack import SimulatedStack
 
 _N_CELLS_KEPT = 300  # of each slice's head, for the shape of the map
 _FEWEST_PIXELS = 200
+
+
+def _scaled(name: str, factor: float) -> Callable[[Model], Model]:
+    return lambda model: model.changed(replace(model.terms[name], values=factor * model.terms[name].values))
+
+
+# The solver seldom fails on the simulator that it grew up with, and the estimate must know what failure looks like.
+SPOILS: dict[str, Callable[[Model], Model]] = {
+    "poses": _scaled(Poses.name, 0.7),
+    "spin history": lambda model: model.without(SpinHistory.name, Fluid.name),
+    "motion inside trains": lambda model: _scaled(Curve.name, 0)(model).without(Drift.name),
+    "gains": _scaled(Gains.name, 0),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +63,18 @@ class Case:
     cells: np.ndarray
 
 
-def cases_of(simulated: SimulatedStack, corrector: Corrector, *, alone: bool) -> Iterator[Case]:
-    """Solve the stack as the product would, or each of its slices `alone`. It must have its `views`."""
+def cases_of(simulated: SimulatedStack, corrector: Corrector, *, alone: bool, spoiled: str = "") -> Iterator[Case]:
+    """Solve the stack as the product would, or each of its slices `alone`. It must have its `views`.
+
+    A stack's fit is then `spoiled` in one of the ways of `SPOILS`, if at all.
+    """
     plan, means = plan_scan(simulated.scan, corrector.settings), corrector.means(corrector.device)
     members, slices = arc_slices(plan, corrector)
     if alone:
         drafts = [method.draft_slice(each, means) for each in slices]
     else:
         stack = method.solve_stack(slices, plan_stack(plan, members), means)
+        stack = replace(stack, model=SPOILS[spoiled](stack.model)) if spoiled else stack
         drafts = method.draft_stack(slices, stack, method.shown_trains(stack, aligned=False), means)
     counters = [plan.images[index].key.slice for index in members]
     return compared(

@@ -17,14 +17,16 @@ from holdstill_training.calibration.cases import Case
 # show a fault by that alone.
 _USUAL_STILL = {"noise": 1.0, "amplified noise": 0.3, "signal": 5e-5, "detail": 1e-3}
 _USUAL = {
-    **{"noise": 0.5, "amplified noise": 0.2, "signal": 5e-5, "detail": 1e-3, "gaps": 0.2, "denoised": 0.2},
-    **{"changed": 0.01, "changed in bands": 0.2, "changed beyond reach": 0.2, "unseen": 0.05, "left out": 0.02},
-    **{"taken out, coarse": 0.02, "taken out, fine": 0.1, "loose poses": 0.1, "inside trains": 0.1, "smear": 0.1},
-    **{"unexplained, centre": 0.1, "unexplained, coarse": 0.3, "unexplained, fine": 0.3},
-    "unexplained in the stack": 0.15,
+    **{"noise": 0.2, "amplified noise": 0.3, "signal": 3e-5, "detail": 5e-4, "gaps": 0.4, "denoised": 0.3},
+    **{"changed": 0.01, "changed, unexplained": 0.05, "changed in bands": 0.2, "changed beyond reach": 0.1},
+    **{"taken out, coarse": 0.01, "taken out, fine": 0.02, "unlike the volume": 0.3, "unseen": 0.03, "left out": 0.02},
+    **{"loose poses": 0.5, "inside trains": 0.5, "smear": 0.5, "unexplained in the stack": 0.15},
+    **{"unexplained, centre": 0.3, "unexplained, coarse": 0.4, "unexplained, fine": 0.4},
 }
-_OF_USUAL = 0.5  # in slices: what a weight's being e times its usual value costs
-_TOO_LOW = 1.5  # how much worse an estimate is that errs on the low side
+_OF_USUAL = 1.0  # in slices: what a weight's being e times its usual value costs
+# Measured k-space of a still head leaves 3 to 5 % unexplained without harm, and no simulated scan does.
+_OF_USUAL_RESIDUAL = 20.0
+_CAUTION = 0.2  # an estimate that is too low costs 1.2 times its error, and one that is too high 0.8 times
 _OF_CELLS = 0.3  # the map's weight in the loss, against the slice's figure
 _MOST_ERROR = 0.5  # errors beyond this are all alike: no image with them passes
 _OF_BLENDING = 10.0  # a tenth of a decibel lost in blending costs as much as an estimate that is off by 2 dB
@@ -54,7 +56,7 @@ def fit_sums(cases: Sequence[Case]) -> Sums:
         of_cells = (variances.log() + 3 * (1 + in_cells / variances / 2).log()) / counts.repeat_interleave(counts)
         return _mismatch(evidence @ weights, _blended(errors, arc_shares)) + _OF_CELLS * of_cells.sum()
 
-    still = _fitted(_USUAL_STILL, lambda weights: _mismatch(evidence @ weights, errors[:, 3], too_low=1))
+    still = _fitted(_USUAL_STILL, lambda weights: _mismatch(evidence @ weights, errors[:, 3], caution=0))
     return Sums(shown=_fitted(_USUAL, loss), still=still, own=own)
 
 
@@ -81,20 +83,21 @@ def _blended(errors: Tensor, shares: Tensor) -> Tensor:
     return (1 - shares) ** 2 * errors[..., 0] + shares**2 * errors[..., 1] + 2 * shares * (1 - shares) * errors[..., 2]
 
 
-def _mismatch(estimated: Tensor, true: Tensor, too_low: float = _TOO_LOW) -> Tensor:
+def _mismatch(estimated: Tensor, true: Tensor, caution: float = _CAUTION) -> Tensor:
     logs = (true / (true + _MOST_ERROR**2) * (estimated + _MOST_ERROR**2) / estimated).log()
-    return (torch.where(logs > 0, too_low, 1) * (logs.square() + 0.25).sqrt()).sum()
+    return ((logs.square() + 0.25).sqrt() + caution * logs).sum()
 
 
 @torch.enable_grad()
 def _fitted(usual: Weights, loss: Callable[[Tensor], Tensor]) -> Weights:
     start = torch.tensor(as_vector(usual))
     logs = torch.zeros_like(start, requires_grad=True)
+    costs = start.new_tensor([_OF_USUAL_RESIDUAL if kind.startswith("unexplained") else _OF_USUAL for kind in KINDS])
     optimiser = torch.optim.LBFGS([logs], max_iter=200, line_search_fn="strong_wolfe")
 
     def objective() -> Tensor:
         optimiser.zero_grad()
-        total = loss(start * logs.exp()) + _OF_USUAL * logs.square().sum()
+        total = loss(start * logs.exp()) + costs @ logs.square()
         total.backward()
         return total
 

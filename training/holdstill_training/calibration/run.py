@@ -19,7 +19,7 @@ from holdstill.quality.estimate import Calibration
 from holdstill.quality.evidence import KINDS
 from holdstill.recon.networks.weights import SHIPPED_WEIGHTS, as_file, load_network
 from holdstill.settings import Settings
-from holdstill_training.calibration.cases import Case, cases_of
+from holdstill_training.calibration.cases import SPOILS, Case, cases_of
 from holdstill_training.calibration.fit import describe, fit_sums
 from holdstill_training.hybrid.people import People
 
@@ -53,7 +53,8 @@ def calibrate(
                 )
                 with torch.no_grad():
                     simulated = people.lone_slices(matrix, rng) if alone else people.stack(matrix, rng, views=True)
-                    _save(path, list(cases_of(simulated, corrector, alone=bool(alone))))
+                    spoiled = list(SPOILS)[number // 3 % len(SPOILS)] if number % 3 == 2 else ""
+                    _save(path, list(cases_of(simulated, corrector, alone=bool(alone), spoiled=spoiled)))
             cases += _load(path)
         if not cases:
             raise InputError(f"none of the simulated {name} shows a head; give more with --scans")
