@@ -45,6 +45,9 @@ class ThroughPlane:
         The ratio of `misfits.unexplained_energies` in the stack's median slice.
     smears_mm
         How far the head strayed inside most of the slice's trains, as a root mean square.
+    trains
+        (slice, shot, 3): the mean squares of each train's spin history and of the fluid that missed its inversion, as
+        shares of the signal; and the square of how far it went through-plane, in slice spacings.
     """
 
     distances_mm: Tensor
@@ -53,6 +56,7 @@ class ThroughPlane:
     unseen: Tensor
     unexplained_share: Tensor
     smears_mm: Tensor
+    trains: Tensor
 
 
 @dataclass(frozen=True, eq=False)

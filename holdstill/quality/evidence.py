@@ -37,8 +37,11 @@ KINDS = {
     "changed, unexplained": "motion that was not wholly followed",
     "changed in bands": "motion between shots that each hold a band of k-space, which is hard to verify",
     "changed beyond reach": "through-plane motion that so thin a stack cannot confirm",
-    "taken out, coarse": "through-plane motion and spin history",
-    "taken out, fine": "through-plane motion and spin history",
+    "taken out, coarse": "through-plane motion",
+    "taken out, fine": "through-plane motion",
+    "spin history": "spin history",
+    "missed inversion": "fluid that missed its inversion",
+    "moving cut": "motion inside the trains",
     "unlike the volume": "tissue that left the slice",
     "unseen": "tissue that left the slice",
     "left out": "shots that were left out",
@@ -187,6 +190,8 @@ def _totals(fits: SliceFits, transfer: Tensor, signal: Tensor) -> dict[str, Tens
     if through:
         totals["unseen"] = (energies * through.unseen * fits.model.lines.measured).sum((1, 2, 3))
         totals["smear"] = blurred(through.smears_mm[:, None].expand_as(fits.deviations))
+        history, fluid, paces = (whole.by_shot(energies)[..., None] * through.trains).sum(1).unbind(1)
+        totals |= {"spin history": history, "missed inversion": fluid, "moving cut": paces}
         totals["unexplained in the stack"] = through.unexplained_share * signal
     return totals
 

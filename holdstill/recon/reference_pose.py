@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from holdstill.data import USUAL_ECHO_SPACING_S
+from holdstill.data import HEAD_RADIUS_MM, USUAL_ECHO_SPACING_S
 from holdstill.estimation.anchors import in_reference_pose
 from holdstill.estimation.certainty import SURE_DEVIATION
 from holdstill.estimation.fits import SliceFits, ThroughPlane, least_squares, within_grid
@@ -25,10 +25,12 @@ from holdstill.estimation.through_plane import POINTS, RING_RADII_PER_MM, Height
 from holdstill.model.batches import batch_ranges, padded, picked
 from holdstill.model.error import FITTED
 from holdstill.model.lines import Lines, with_columns
-from holdstill.model.maths.cut import Cuts, as_image
+from holdstill.model.maths.cut import Cuts, as_cut, as_image
 from holdstill.model.maths.fourier import centred, power
 from holdstill.model.maths.warp import warp
 from holdstill.model.model import Model
+from holdstill.model.terms.fluid import Fluid
+from holdstill.model.terms.spin_history import SpinHistory, mean_squares
 from holdstill.model.terms.volume import Volume
 from holdstill.recon.surroundings import Surroundings
 
@@ -47,7 +49,7 @@ class ReferencePoses:
         self._shown_mm = Heights.of(stack.model, shown[:, None]).of_cuts_mm[:, 0]
         unexplained, signal = unexplained_energies(stack.model).unbind(1)
         self._unexplained_share = (unexplained.clamp(min=0) / signal.clamp(min=1)).median()
-        lines = stack.measurements.lines
+        lines, self._trains = stack.measurements.lines, _of_trains(stack)
         self.batches = batch_ranges(len(shown), lines.trains.shape[1] * math.prod(lines.grid.matrix), lines.device)
 
     def fits(self, slices: slice, reject_misfit: float) -> tuple[SliceFits, Surroundings | None]:
@@ -91,6 +93,7 @@ class ReferencePoses:
             shares[:, :, None],
             self._unexplained_share,
             speeds * train_s / math.sqrt(12),  # the deviation of a uniform spread
+            self._trains[slices],
         )
 
     def _surroundings(self, slices: slice, solved: Model, taken_out: Tensor, unseen: Tensor) -> Surroundings:
@@ -110,6 +113,20 @@ class ReferencePoses:
             -solved.trust.log(),
             cut.new_tensor([[*sizes, *adjacent[index : index + 2]] for index in range(slices.start, slices.stop)]),
         )
+
+
+def _of_trains(stack: StackFit) -> Tensor:
+    """`ThroughPlane.trains`."""
+    model, lines, volume = stack.model, stack.measurements.lines, cast(Volume, stack.model.head)
+    history, fluid = model.terms.get(SpinHistory.name), model.terms.get(Fluid.name)
+    outlines, nothing = as_cut(volume.outlines), torch.zeros_like(model.trust)
+    of_history = mean_squares(history.mixture, outlines) if isinstance(history, SpinHistory) else nothing
+    of_fluid = mean_squares(fluid.shares, outlines) if isinstance(fluid, Fluid) and fluid.nulled else nothing
+    paces = model.poses.velocities()[..., 2:5] * nothing.new_tensor([1, *[math.radians(HEAD_RADIUS_MM / 1.5)] * 2])
+    trains_s = model.curve.spacings_s[:, None] * lines.by_shot(lines.present)
+    return torch.stack(
+        [of_history, of_fluid, (paces.norm(dim=2) * trains_s / volume.prior.layout.spacing_mm).square()], 2
+    )
 
 
 def _flattened(solved: Model, shown: Tensor, whole: Lines) -> tuple[Model, Tensor]:

@@ -90,14 +90,19 @@ class SpinHistory(Term):
     def offset(self) -> Tensor:
         return self.values - self.values.new_tensor(_USUAL)
 
+    @property
+    def mixture(self) -> Tensor:
+        """h less one, (slice, shot, *points)."""
+        return (self.values[:, None, :, None, None] * self.shares).sum(2)
+
     def of_trains(self) -> Tensor:
-        return likeness((self.values[:, None, :, None, None] * self.shares).sum(2), 1.0)
+        return likeness(self.mixture, 1.0)
 
     def pooled(self, means: Tensor) -> SpinHistory:
         return replace(self, shares=torch.einsum("sat,st...->sa...", means, self.shares))
 
     def image_multiplier(self, lines: Lines, anchors: Tensor) -> Tensor:
-        return on_pixels(1 + (self.values[:, None, :, None, None] * self.shares).sum(2), lines.grid.matrix) + 0j
+        return on_pixels(1 + self.mixture, lines.grid.matrix) + 0j
 
     def derivative(self, signal: Signal) -> Derivative:
         # With so few parameters, columns cost less than the slot of the image multiplier.

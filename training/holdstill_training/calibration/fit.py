@@ -20,13 +20,14 @@ _USUAL = {
     **{"noise": 0.2, "amplified noise": 0.3, "signal": 3e-5, "detail": 5e-4, "gaps": 0.4, "denoised": 0.3},
     **{"changed": 0.01, "changed, unexplained": 0.05, "changed in bands": 0.2, "changed beyond reach": 0.1},
     **{"taken out, coarse": 0.01, "taken out, fine": 0.02, "unlike the volume": 0.3, "unseen": 0.03, "left out": 0.02},
+    **{"spin history": 0.02, "missed inversion": 0.1, "moving cut": 0.1},
     **{"loose poses": 0.5, "inside trains": 0.5, "smear": 0.5, "unexplained in the stack": 0.15},
     **{"unexplained, centre": 0.3, "unexplained, coarse": 0.4, "unexplained, fine": 0.4},
 }
 _OF_USUAL = 1.0  # in slices: what a weight's being e times its usual value costs
 # Measured k-space of a still head leaves 3 to 5 % unexplained without harm, and no simulated scan does.
 _OF_USUAL_RESIDUAL = 20.0
-_CAUTION = 0.2  # an estimate that is too low costs 1.2 times its error, and one that is too high 0.8 times
+_CAUTION = 0.35  # the share by which an estimate that is too low costs more, and one that is too high less
 _OF_CELLS = 0.3  # the map's weight in the loss, against the slice's figure
 _MOST_ERROR = 0.5  # errors beyond this are all alike: no image with them passes
 _OF_BLENDING = 10.0  # a tenth of a decibel lost in blending costs as much as an estimate that is off by 2 dB
