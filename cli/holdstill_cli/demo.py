@@ -47,7 +47,7 @@ def demo(
     if middle.motion:
         Console().print(_compared(middle.motion, [train for train in stack.motion if train["slice"] == number]))
     panels = {"uncorrected": middle.arc_image, f"Holdstill: {middle.status}": middle.image}
-    _draw(output / "before_after.png", panels | {"the truth": stack.truths[number]})
+    draw_panels(output / "before_after.png", panels | {"the truth": stack.truths[number]})
     typer.echo(f"{tally(result.report)}. {result.verdict}")
     typer.echo(f"Open {output / 'before_after.png'} or {outputs.html}")
 
@@ -60,7 +60,7 @@ def simulate_nodding(n_slices: int = _N_SLICES, seed: int = _SEED) -> SimulatedS
     return simulate_stack(_PROTOCOL, Layout(n_slices), seed=seed)
 
 
-def _draw(path: Path, panels: dict[str, np.ndarray]) -> None:
+def draw_panels(path: Path, panels: dict[str, np.ndarray]) -> None:
     """Side by side, as a radiologist sees them. The simulator's phase runs to the right, and its readout forward."""
     from matplotlib.figure import Figure
 

@@ -16,6 +16,7 @@ from holdstill.data import SliceData
 _FEWEST_COILS, _USUAL_TRAIN = 4, 8
 _MOST_TRAINS = 12  # more are taken together, as a few lines tell too little
 _NOISIER = 5.0  # in variance, against the coil's own noise scan and the other coils
+_SWITCHED_OFF = 1e-6  # of its usual noise: a coil that gives less tells nothing of its noise
 _SILENT = 0.06  # of the share of the signal that the coil has in its best train
 _BY_CHANCE = 6.0  # standard deviations of the noise's energy
 _UNPREDICTABLE = 0.5  # a share of the energy: the others would predict a strong signal, but not noise
@@ -41,7 +42,7 @@ def with_coils_mended(data: SliceData) -> SliceData:
     ratios = levels / usual[:, None]
     ratios /= np.median(ratios[live], axis=0).clip(min=1e-30)
     if known is None:
-        ratios /= np.where(ratios > 1 / _NOISIER**2, ratios, np.inf).min(1, keepdims=True).clip(max=1)
+        ratios /= np.where(ratios > _SWITCHED_OFF, ratios, np.inf).min(1, keepdims=True).clip(max=1)
     noisy = ratios > _NOISIER
     silent = _silent(lines, levels, usual, trains) & live[:, None]
     if not 0 < (failed := (noisy | silent).any(1)).sum() <= live.sum() // 3:

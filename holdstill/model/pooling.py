@@ -25,7 +25,7 @@ from holdstill.model.terms.poses import Poses
 
 _SHIFT_MM = 0.5  # a shift from the anchor takes the coils along, which changes the signal by a few per cent
 _WARPED_DEG, _UNSEEN_DEG_PER_MM = 0.7, 0.08  # a rotation that `LineWarp` makes well, and one that pixels hardly show
-_WORTHWHILE = 0.8  # the share of the anchors that may be left
+_FEWEST_SAVED = 5  # anchors; for fewer, the rougher Jacobian costs more than they do
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ def _clusters(places: np.ndarray, counted: np.ndarray) -> Tensor | None:
     squares[:, np.arange(n_shots), np.arange(n_shots)] = -1
     leaders = np.where(counted, np.sqrt(squares + 1).sum(2), np.inf).argmin(1)
     anchors, nearest = np.zeros(counted.shape, np.int64), squares[slices, leaders]
-    for number in range(1, int(_WORTHWHILE * n_shots) + 1):
+    for number in range(1, n_shots - _FEWEST_SAVED + 1):
         if nearest.max() < 1:
             return torch.from_numpy(anchors)
         own = squares[slices, nearest.argmax(1)]

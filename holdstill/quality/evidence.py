@@ -44,7 +44,7 @@ KINDS = {
     "moving cut": "motion inside the trains",
     "unlike the volume": "tissue that left the slice",
     "unseen": "tissue that left the slice",
-    "left out": "shots that were left out",
+    "left out": "shots that were left out, as no rigid motion explains them",
     "loose poses": "poses that the data do not pin down",
     "inside trains": "motion inside the trains",
     "smear": "motion inside the trains",

@@ -11,7 +11,7 @@ import numpy as np
 from holdstill.data import Quality, Search, Shot, SliceResult, Status, poses_of
 from holdstill.estimation.misfits import STILL, is_still_but_unusual
 from holdstill.quality.estimate import Calibration, Estimate
-from holdstill.quality.evidence import KINDS, Evidence
+from holdstill.quality.evidence import Evidence
 from holdstill.quality.record import Record, listed, objection
 from holdstill.settings import Settings
 
@@ -118,7 +118,7 @@ def _finding(draft: Draft, calibration: Calibration, ceiling: float, settings: S
     if not unusual and (asked := _asked_for(draft, settings)):
         reason = asked
     if reason:
-        unexplained = slight or estimate.causes[KINDS["unexplained, fine"]] > 0.5
+        unexplained = slight or max(record.misfits) > _CLEARLY * settings.reject_misfit
         quality: Quality = (
             "noise" if loss_db < _AS_GOOD_DB and error > ceiling else "unexplained" if unexplained else "moved"
         )
@@ -162,7 +162,7 @@ def _result(draft: Draft, finding: _Finding, arc_share: float, settings: Setting
         even_arc_error_fraction=round(estimate.arc, 5),
         error_map=estimate.error_map(image.shape) * np.float32(draft.evidence.unit),
         quality=finding.quality,
-        tremor=record.tremor,
+        tremor=record.tremor and finding.quality != "unexplained",
     )
     extras = {} if draft.is_only_unusual(settings) else draft.extras  # they come from a model that did not fit
     return _checked(replace(result, **extras))  # type: ignore[arg-type]

@@ -67,7 +67,10 @@ def test_a_spike_is_left_out_and_named(motion):
     scanned = scan(replace(MEDIUM, n_shots=8), motion)
     scanned.data.lines[:, np.flatnonzero(scanned.data.shots == 4)[1], 100] += abs(scanned.data.lines).max() / 2
     result = correct(scanned.data)
-    assert (result.status, result.reason) == ("corrected", "spikes were removed from shot 4")
+    assert (result.status, result.reason) == (
+        "still" if motion == "still" else "corrected",
+        "spikes were removed from shot 4",
+    )
     assert relative_error(result.image, scanned.truth) < relative_error(result.arc_image, scanned.truth) / 2
 
 

@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from scipy.spatial.transform import Rotation
 
-from holdstill import Settings
+from holdstill import Settings, TrainPose
 from holdstill.data import Grid, poses_of
 from holdstill.estimation import schedules
 from holdstill.model.batches import in_turn
 from holdstill.pipeline.corrector import Corrector
+from holdstill.quality.distances import furthest_apart_mm
 from holdstill.raw.assembly import assemble
 from holdstill.raw.stacks import plan_stack
 from holdstill.simulation.layout import Layout
@@ -48,7 +49,8 @@ def test_a_nodding_head_in_replay_and_live(tmp_path, run):
     assert motion_error_mm(report["motion"], stack.motion) < 0.35
     times_s = [[each["time_s"] for each in motion] for motion in (report["motion"], stack.motion)]
     np.testing.assert_allclose(*times_s, atol=0.02)
-    assert report["verdict"].startswith("No need to scan again: the motion was corrected. The head moved by up to 3.")
+    assert report["verdict"].startswith("No need to scan again: the motion was corrected. The head moved by up to")
+    assert abs(report["motion_mm"] - furthest_apart_mm([TrainPose(**each) for each in stack.motion])) < 0.3
     assert output.endswith(report["verdict"] + "\n")
 
     with h5py.File(tmp_path / "o.h5") as file:

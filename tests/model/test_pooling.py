@@ -8,12 +8,17 @@ from holdstill.model.pooling import pooled
 from tests.model.heads import small_model
 
 
+@pytest.fixture(autouse=True)
+def any_saving_counts(monkeypatch):
+    monkeypatch.setattr("holdstill.model.pooling._FEWEST_SAVED", 1)
+
+
 def two_poses(apart):
     """Trains 0 and 2 of each slice lie this far apart, and train 1 lies elsewhere."""
     model = small_model(size=1.0)
     values = model.poses.values.clone()
     values[:, 1], values[:, 2] = values[:, 0] + 1, values[:, 0] + torch.tensor(apart)
-    return model.changed(replace(model.poses, values=values))
+    return model.changed(replace(model.poses, values=values), replace(model.curve, values=0 * model.curve.values))
 
 
 def off(values, reference):

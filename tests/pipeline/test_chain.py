@@ -44,7 +44,7 @@ def endless(monkeypatch):
     """A search that goes on until it is told to stop; gives the events of its beginning and its end."""
     began, ended = threading.Event(), threading.Event()
 
-    def search(measurements, layout, spread, earlier):
+    def search(measurements, layout, spread, *_):
         began.set()
         try:
             for _ in range(6000):

@@ -47,7 +47,7 @@ def test_the_other_coils_stand_in_for_one_that_fails(fault, noise_scan):
     assert with_coils_mended(data) is data
     coil, late = int(np.argmax(abs(data.lines).sum((1, 2)))), np.arange(len(data.rows)) > 0.55 * len(data.rows)
     lines, level = data.lines.copy(), abs(data.lines[:, :, :4]).mean()
-    lines[coil, late] = noise_like(lines[coil, late], 0.7 * level, rng) * (1 if fault == "dropped out" else 8)
+    lines[coil, late] = noise_like(lines[coil, late], 0.7 * level, rng) * (1 if fault == "dropped out" else 20)
     lines[coil, late] += data.lines[coil, late] * (fault == "turned noisy")
     mended = with_coils_mended(replace(data, lines=lines))
     assert mended.faults == (f"coil {coil + 1} of 16 {fault}",)

@@ -59,7 +59,7 @@ def test_weights_round_trip_and_wrong_ones_are_errors(tmp_path):
     good = path.read_bytes()
     for content, words in (
         (good.replace(b'n_layers\\": 2', b'n_layers\\": 3'), "do not match"),
-        (good.replace(b'format\\": 2', b'format\\": 9'), "format 9"),
+        (good.replace(b'format\\": 3', b'format\\": 9'), "format 9"),
         (good[:-9], "damaged"),
         (pickle.dumps({}), "not a Holdstill"),
     ):

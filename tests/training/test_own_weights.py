@@ -107,9 +107,9 @@ def test_calibrate_stores_what_a_run_then_uses(site, tmp_path, run):
     assert errors[1] == pytest.approx(2 * errors[0], rel=0.01)
 
 
-def test_the_fit_finds_the_weights_that_made_the_errors():
-    rng, truth = np.random.default_rng(0), as_vector({"gaps": 0.9, "unseen": 0.01, "denoised": 0.6})
+def test_the_fit_finds_the_weights_that_made_the_errors_and_errs_on_the_high_side():
+    rng, truth = np.random.default_rng(0), as_vector({"gaps": 0.9, "unseen": 0.2, "denoised": 0.6})
     evidence = np.exp(rng.normal(-9, 2, (300, len(KINDS)))) * (truth > 0) + as_vector({"changed": 1e-9})
     cases = [Case(each, np.array([each @ truth, 1, 0, 1e-4]), np.zeros((0, len(KINDS) + 3))) for each in evidence]
     cases = [replace(each, errors=each.errors[[0, 0, 0, 3]]) for each in cases]
-    np.testing.assert_allclose(as_vector(fit_sums(cases).shown)[truth > 0], truth[truth > 0], rtol=0.15)
+    np.testing.assert_allclose(as_vector(fit_sums(cases).shown)[truth > 0], 1.2 * truth[truth > 0], rtol=0.1)

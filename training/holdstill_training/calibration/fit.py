@@ -21,7 +21,7 @@ _USUAL = {
     **{"changed": 0.01, "changed, unexplained": 0.05, "changed in bands": 0.2, "changed beyond reach": 0.1},
     **{"taken out, coarse": 0.01, "taken out, fine": 0.02, "unlike the volume": 0.3, "unseen": 0.03, "left out": 0.02},
     **{"spin history": 0.02, "missed inversion": 0.1, "moving cut": 0.1},
-    **{"loose poses": 0.5, "inside trains": 0.5, "smear": 0.5, "unexplained in the stack": 0.15},
+    **{"loose poses": 0.5, "inside trains": 0.05, "smear": 0.5, "unexplained in the stack": 0.15},
     **{"unexplained, centre": 0.3, "unexplained, coarse": 0.4, "unexplained, fine": 0.4},
 }
 _OF_USUAL = 1.0  # in slices: what a weight's being e times its usual value costs
@@ -43,7 +43,9 @@ def fit_sums(cases: Sequence[Case]) -> Sums:
     def shares(weights: Tensor) -> Tensor:
         return (evidence @ weights / evidence[:, changed].clamp(min=1e-12)).clamp(max=1)
 
-    usual = {kind: 0.3 * weight for kind, weight in _USUAL.items() if kind != "changed"}
+    # ARC shares most of the correction's errors, but none that comes from a model that does not fit.
+    usual = {kind: (1.5 if kind.startswith("unexplained") else 0.3) * weight for kind, weight in _USUAL.items()}
+    del usual["changed"]
     own = _fitted(usual, lambda weights: _OF_BLENDING * _blended(errors, shares(weights)).log().sum())
 
     arc_shares = shares(torch.tensor(as_vector(own)))
@@ -85,6 +87,7 @@ def _blended(errors: Tensor, shares: Tensor) -> Tensor:
 
 
 def _mismatch(estimated: Tensor, true: Tensor, caution: float = _CAUTION) -> Tensor:
+    estimated = estimated + 1e-12
     logs = (true / (true + _MOST_ERROR**2) * (estimated + _MOST_ERROR**2) / estimated).log()
     return ((logs.square() + 0.25).sqrt() + caution * logs).sum()
 
