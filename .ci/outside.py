@@ -14,6 +14,10 @@ from holdstill_gadgets.wire import Kind
 from tests.gadgets.peers import pixels, serving, talk
 
 SUITES = {"formats": 2, "paper": 4, "clinical": 2, "spoiled": 2, "measured": 1, "still": 3, "refusals": 1}
+MISHAPS = (
+    *("nothing_but_noise", "one_corrupt_sample", "coil_drops_out", "lost_readouts_are_told"),
+    *("damaged_file_does_not_hang", "rerun_leaves_nothing_stale", "odd_file_name"),
+)
 # Means that need many slices to settle: see docs/results.md. A short run is held to these floors instead.
 FLOORS = {"PSNR over the held-still scan, dB": -2.0, "SSIM over the held-still scan": -0.008}
 
@@ -21,6 +25,7 @@ FLOORS = {"PSNR over the held-still scan, dB": -2.0, "SSIM over the held-still s
 def commands(shared: Path) -> dict[str, list[object]]:
     """Each run's script and arguments, the longest first."""
     runs: dict[str, list[object]] = {name: [shared / "referee" / f"{name}.py", "all"] for name in ("field", "clinic")}
+    runs["mishaps"] = [shared / "referee" / "mishaps.py", *MISHAPS]
     runs |= {suite: [shared / "referee" / "referee.py", suite, "--slices", count] for suite, count in SUITES.items()}
     return runs | {"stack": [Path(__file__).with_name("small_stack.py"), shared, "small", "--scans", 1]}
 

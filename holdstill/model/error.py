@@ -21,6 +21,7 @@ from holdstill.model.maths.fourier import fft, ifft, power, resampled
 
 _MOST_NOISE = 2.0  # the factor by which a noise scan may understate the variance
 _N_CELLS, _CELL_MM = 64, 4.0  # the positions that have a local trust, and the Gaussian width of the misfit at each
+_WHOLE_SLICE = 0.5  # the trust in its best train, below which a slice is itself at fault
 _STANDS_OUT, _NEGLIGIBLE = 1.5, 0.1  # times the misfit of the rest of a train; and a misfit that never does
 
 
@@ -57,10 +58,15 @@ class ErrorModel:
         return lines.by_shot(squares * self.weights(lines, noise)) / lines.by_shot(lines.measured).clamp(min=1)
 
     def trust(self, lines: Lines, squares: Tensor) -> Tensor:
-        """(slice, shot): one for a train that fits as well as most, and less in proportion for one that does not."""
+        """(slice, shot): one for a train that fits as well as most, and less in proportion for one that does not.
+
+        The errors of a slice in which no train fits are alike from train to train, so it counts for less again.
+        """
         misfits = self.misfits(lines, squares)
         usual = torch.where(misfits > 0, misfits, torch.nan).nanmedian().clamp(min=1)
-        return (usual / misfits).clamp(max=1)
+        trust = (usual / misfits).clamp(max=1)
+        best = torch.where(misfits > 0, trust, 0).amax(1, keepdim=True)
+        return trust * torch.where(best > 0, best / _WHOLE_SLICE, 1).clamp(max=1)
 
     def local_trust(self, lines: Lines, residual: Tensor) -> Tensor:
         """(slice, shot, cell): less than one where a train fits worse than it does in most of the head."""

@@ -71,7 +71,7 @@ def describe(cases: Sequence[Case], sums: Sums) -> str:
         true, in_cells = (
             _blended(torch.tensor(each), torch.tensor(share)).numpy() for each in (case.errors, case.cells[:, -3:])
         )
-        ratios.append(np.sqrt(min(true, _MOST_ERROR**2) / min(case.evidence @ shown, _MOST_ERROR**2)))
+        ratios.append(np.sqrt(min(float(true), _MOST_ERROR**2) / min(case.evidence @ shown, _MOST_ERROR**2)))
         if len(in_cells) > 2:
             ranks.append(spearmanr(in_cells, case.cells[:, :-3] @ shown).statistic)
     low, median, high = np.quantile(ratios, [0.05, 0.5, 0.95])
