@@ -57,6 +57,8 @@ _CELL_MM = 2.5
 _DETAIL_MM, _SPREAD_MM = 1.5, 3.0  # Gaussian widths: of what is no detail, and over which an error lies near an edge
 _ALONG_READ_MM = 4.0  # over which a residual is averaged before the noise is taken off
 _G_FACTOR_MATRIX, _MOST_SPACING, _LEAST_EIGENVALUE = 48, 8, 1e-3
+_NEAR_ROWS, _NEAR_IN_TIME = 3, 0.08  # the second is a share of the scan
+_VOLUME_COUNTS = 4.0  # times the energy that was taken out
 _HEAD = 0.1  # of bright tissue
 _LOOSEST = 1.0  # mm and deg; a pose that is known no better has blurred all that it can
 
@@ -153,12 +155,16 @@ def gather(
     coarse = in_cells(resize(torch.stack(list(maps.values()), 1) * (raw_gain / gain).square()[:, None], shown), cells)
     squares = in_cells(torch.stack([images[:, 0], images[:, 0] - images[:, 1]], 1).square(), cells)
     by_kind = dict(zip(maps, coarse.unbind(1), strict=True)) | {"signal": squares[:, 0], "changed": squares[:, 1]}
+
+    def total(energies: Tensor) -> Tensor:
+        return (energies * squares[:, 0].sqrt()).sum((1, 2), keepdim=True).clamp(min=1e-30)
+
     # Measured k-space always leaves a residual. It tells most where the correction also changed much.
-    left, changed = (
-        (each * squares[:, 0].sqrt()).sum((1, 2), keepdim=True)
-        for each in (by_kind["unexplained, centre"] + by_kind["unexplained, coarse"], squares[:, 1])
-    )
-    by_kind["changed, unexplained"] = squares[:, 1] * (left / changed.clamp(min=1e-30)).sqrt()
+    left = total(by_kind["unexplained, centre"] + by_kind["unexplained, coarse"])
+    by_kind["changed, unexplained"] = squares[:, 1] * (left / total(squares[:, 1])).sqrt()
+    if cuts is not None:  # the volume matters only as far as something was taken out by it
+        used = _VOLUME_COUNTS * total(by_kind["taken out, coarse"] + by_kind["taken out, fine"])
+        by_kind["unlike the volume"] *= used / (used + total(by_kind["unlike the volume"]))
     by_kind["changed in bands"] = squares[:, 1] * _band_shares(fits)[:, None, None]
     if through := fits.through_plane:
         beyond = (through.distances_mm / through.reach_mm).clamp(max=1.5) ** 6
@@ -242,11 +248,12 @@ def _band_shares(fits: SliceFits) -> Tensor:
     Slow motion then changes k-space smoothly, and the image absorbs an error of the poses.
     """
     lines = fits.measurements.lines
-    middle = lines.present * (lines.offsets.abs() / lines.grid.fov_mm[0] < 0.5 / MIDDLE_MM)
+    sizes = (lines.energy * lines.measured).sum((2, 3)).sqrt()
     gaps = (lines.offsets[:, :, None] - lines.offsets[:, None]).abs()
-    near = ((gaps > 0) & (gaps <= 3)) * middle[:, :, None] * middle[:, None]
-    steps = (lines.shots[:, :, None] - lines.shots[:, None]).abs() / lines.trains.sum(1)[:, None, None]
-    return torch.exp(-(((near * steps).sum((1, 2)) / near.sum((1, 2)).clamp(min=1) / 0.15) ** 2))
+    near = ((gaps > 0) & (gaps <= _NEAR_ROWS)) * torch.minimum(sizes[:, :, None], sizes[:, None])
+    steps = (lines.shots[:, :, None] - lines.shots[:, None]) / lines.trains.sum(1)[:, None, None]
+    in_time = torch.exp(-(steps / _NEAR_IN_TIME).square())
+    return ((near * in_time).sum((1, 2)) / near.sum((1, 2)).clamp(min=1e-9)).square()
 
 
 def _moved_energies(fits: SliceFits) -> Tensor:

@@ -34,7 +34,9 @@ class People:
     def stack(self, largest_matrix: int, rng: np.random.Generator, *, views: bool = False) -> SimulatedStack:
         """As `draw_stack`. A head from a raw scan keeps that scan's protocol."""
         head, source = self._pick(rng)
-        return draw_stack(head, self.traces, largest_matrix, rng, views=views, sequence=source.sequence if source else None)
+        return draw_stack(
+            head, self.traces, largest_matrix, rng, views=views, sequence=source.sequence if source else None
+        )
 
     def lone_slices(self, largest_matrix: int, rng: np.random.Generator) -> SimulatedStack:
         """As `draw_lone_slices`."""
