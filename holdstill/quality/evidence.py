@@ -250,7 +250,8 @@ def _band_shares(fits: SliceFits) -> Tensor:
     lines = fits.measurements.lines
     sizes = (lines.energy * lines.measured).sum((2, 3)).sqrt()
     gaps = (lines.offsets[:, :, None] - lines.offsets[:, None]).abs()
-    near = ((gaps > 0) & (gaps <= _NEAR_ROWS)) * torch.minimum(sizes[:, :, None], sizes[:, None])
+    reach = min(_NEAR_ROWS, lines.trains.shape[1] - 1)  # or a few interleaved shots would meet themselves
+    near = ((gaps > 0) & (gaps <= reach)) * torch.minimum(sizes[:, :, None], sizes[:, None])
     steps = (lines.shots[:, :, None] - lines.shots[:, None]) / lines.trains.sum(1)[:, None, None]
     in_time = torch.exp(-(steps / _NEAR_IN_TIME).square())
     return ((near * in_time).sum((1, 2)) / near.sum((1, 2)).clamp(min=1e-9)).square()
