@@ -85,9 +85,10 @@ def estimate_stack(
     calm = calm and is_calm(model)  # a tremor shows only now
     if not calm:
         model = run(schedules.STACK_POLISH, model, lines.only(placed))
-    curvatures = _LEFT_BY_THE_VOLUME * (_GIVEN * torch.eye(6, device=lines.device).expand(*placed.shape, 6, 6))
-    if model.poses.curvatures is not None:
-        curvatures = _LEFT_BY_THE_VOLUME * model.poses.curvatures
+    curvatures = model.poses.curvatures
+    if curvatures is None:  # no step has moved poses that were given
+        curvatures = _GIVEN * torch.eye(6, device=lines.device).expand(*placed.shape, 6, 6)
+    curvatures = _LEFT_BY_THE_VOLUME * curvatures
 
     if has_periphery:
         tell("placing outer shots", 0.35)

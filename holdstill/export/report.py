@@ -8,6 +8,7 @@ from dataclasses import asdict
 from typing import Any, get_args
 
 from holdstill.data import EchoPose, ScanResult, SliceResult, Status, TrainPose
+from holdstill.export.images import FIGURES
 from holdstill.export.provenance import provenance
 from holdstill.quality.verdict import Stack, make_verdict, verdict_code
 from holdstill.raw.plan import ScanPlan
@@ -15,10 +16,7 @@ from holdstill.raw.summary import describe_image, describe_protocol
 from holdstill.settings import Settings
 
 FORMAT = 1
-_OF_SLICES = (
-    *("search", "quality", "residual_fraction", "error_fraction", "still_error_fraction"),
-    *("even_error_fraction", "even_still_error_fraction", "even_arc_error_fraction", "unseen_mm"),
-)
+_OF_SLICES = ("search", "quality", *FIGURES)
 _OF_STACKS = ("motion_mm", "mean_motion_mm", "pose_spread_mm")
 
 

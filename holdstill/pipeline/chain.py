@@ -17,6 +17,7 @@ import torch
 
 from holdstill.data import SliceResult
 from holdstill.errors import InputError, lacks_memory, one_line
+from holdstill.export.report import members_of_stacks
 from holdstill.pipeline.ahead import Ahead
 from holdstill.pipeline.corrector import Corrector
 from holdstill.pipeline.early import Live
@@ -157,12 +158,10 @@ class Chain:
 
     def _without_signal(self, empty: dict[int, Slice], signals: list[bool]) -> dict[int, SliceResult]:
         """Slices that belong to no stack are taken to lie in the order of their counters."""
-        rows = [group.members for group in self._plan.groups if len(group.members) > 1]
-        rows.append(sorted(set(range(len(signals))).difference(*rows)))
         self._part(len(empty))("ARC", 1)
         return {
             index: empty[index].delivered(without_signal(empty[index].shaded_image, number, [signals[n] for n in row]))
-            for row in rows
+            for row in members_of_stacks(self._plan)
             for number, index in enumerate(row)
             if index in empty
         }

@@ -101,8 +101,9 @@ def correct_stack(
         known = _as_known(stacks[0], plan) if stacks else plan.known
         estimating = tracker.part(_ESTIMATION_SHARE / len(echoes))
         stack = solve_stack(slices, replace(plan, known=known), means, estimating, None if stacks else live)
+        if not stacks:
+            trains = shown_trains(stack, aligned=means.settings.align_slices)
         stacks.append(stack)
-        trains = shown_trains(stacks[0], aligned=means.settings.align_slices)
         drafts.append(draft_stack(slices, stack, trains, means, tracker.part((1 - _ESTIMATION_SHARE) / len(echoes))))
     judged = zip(echoes, judge(drafts, means.calibration, means.settings), stacks, plans, strict=True)
     return [
