@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import torch
 
@@ -18,6 +19,7 @@ from holdstill.model.terms.drift import Drift
 from holdstill.model.terms.poses import extent
 from holdstill.model.terms.sensitivities import FINE_TERMS
 from holdstill.model.terms.spin_history import SpinHistory
+from holdstill.model.terms.volume import Volume
 
 _EXPLAINED = 2.0  # a mean misfit below which settled poses end a level, though the residual may still fall
 _FALLING = 0.85  # a step that takes the misfit below this share of what it was is followed by another
@@ -35,6 +37,8 @@ class Level:
         The resolution (None for the scan's own), the most coils, and the terms of each sensitivity along an axis.
     head_iterations
         For the head alone, whose new detail is still empty. With none, the level goes on with the lines before it.
+    detail_iterations
+        For a volume alone again, with a prior that follows the detail so found. Only the last level may have them.
     least_gain
         Ends any iterations early, as in `NormalEquations.step`.
     most_steps, iterations, tolerance
@@ -60,6 +64,7 @@ class Level:
     held: tuple[str, ...] = (Curve.name,)
     n_coils: int | None = None
     n_terms: int = FINE_TERMS
+    detail_iterations: int = 0
     least_gain: float | None = None
     slack: float = 0.0
     robust: bool = True
@@ -76,10 +81,10 @@ def run(schedule: Sequence[Level], model: Model, lines: Lines) -> Model:
         model = level.prepare(model)
         if level.head_iterations:
             model = on_level(model, lines.at(level.pixel_mm, level.n_coils), level.n_terms)
-            images = [name for name, term in model.terms.items() if term.has_detail and name not in level.held]
-            equations = NormalEquations(model, level.errors, images, pools=model.head.joins_slices)
-            model = equations.step(level.head_iterations, level.least_gain)
-            del equations
+            model = _with_images(model, level, level.head_iterations)
+        if level.detail_iterations:
+            model = model.changed(cast(Volume, model.head).following_detail(model.lines))
+            model = _with_images(model, level, level.detail_iterations)
         before, (model, changes) = model, _converged(model, level, {} if level.head_iterations else changes)
         moved = _moved(before, model)
     return model
@@ -104,6 +109,12 @@ def with_fresh_trust(model: Model, errors: ErrorModel = FITTED) -> Model:
         matters = local.amin(2, keepdim=True) < _NEARLY_FULL_TRUST
         model = model.trusting(model.trust, torch.where(matters, local, 1))
     return model.trusting(errors.trust(model.lines, model.trusted_squares()), model.local_trust)
+
+
+def _with_images(model: Model, level: Level, most_iterations: int) -> Model:
+    images = [name for name, term in model.terms.items() if term.has_detail and name not in level.held]
+    equations = NormalEquations(model, level.errors, images, pools=model.head.joins_slices)
+    return equations.step(most_iterations, level.least_gain)
 
 
 def _converged(model: Model, level: Level, changes: dict[str, torch.Tensor]) -> tuple[Model, dict[str, torch.Tensor]]:

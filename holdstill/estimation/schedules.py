@@ -89,11 +89,11 @@ def final_volume(model: Model, pixel_mm: float) -> tuple[Level, ...]:
     doubts, drift = model.curve.excursions(model.lines), model.terms.get(Drift.name)
     doubts = doubts + _DRIFT_IN_DOUBT * drift.excursions(model.lines) if isinstance(drift, Drift) else doubts
     if doubts.max() > _INSIDE_A_TRAIN:
-        return replace(_FOLLOWING, pixel_mm=nearly_full_mm), _FOLLOWING
+        return replace(_FOLLOWING, pixel_mm=nearly_full_mm), replace(_FOLLOWING, detail_iterations=4)
     return (
         replace(_FINE, pixel_mm=nearly_full_mm, head_iterations=4),
         replace(_FINE, pixel_mm=nearly_full_mm, head_iterations=12, prepare=with_fresh_trust),
-        replace(_FINE, head_iterations=24, least_gain=0.004),
+        replace(_FINE, head_iterations=8, detail_iterations=18, least_gain=0.003),
     )
 
 

@@ -17,6 +17,7 @@ from holdstill.estimation.fits import Denoise
 from holdstill.estimation.levels import run
 from holdstill.estimation.measurements import Measurements
 from holdstill.estimation.periphery import place
+from holdstill.estimation.realness import with_realness
 from holdstill.estimation.resuming import resumed
 from holdstill.estimation.start import first_volume
 from holdstill.estimation.through_plane import is_calm
@@ -81,6 +82,7 @@ def estimate_stack(
     has_periphery = not placed.equal(lines.trains)
     calm = not has_periphery and is_calm(model)
     tell("refining the motion", 0.6 if calm else 0.2)
+    model = model if calm else with_realness(model, lines)
     model = run(schedules.CALM_STACK if calm else schedules.MOVING_STACK, model, lines.only(placed))
     calm = calm and is_calm(model)  # a tremor shows only now
     if not calm:

@@ -15,6 +15,7 @@ from holdstill.model.term import Block, Derivative, Slot, Term, Weights
 from holdstill.model.terms.drift import Drift
 from holdstill.model.terms.fluid import Fluid
 from holdstill.model.terms.spin_history import SpinHistory
+from holdstill.model.terms.volume import Volume
 from tests.model.heads import small_model
 
 
@@ -126,7 +127,7 @@ def test_a_slice_does_not_depend_on_its_batch(model, name):
 def test_steps_explain_data_that_differ_in_this_term_alone(model, name):
     """Here torch's default device is meta and the data are on the CPU, as they would differ on a GPU."""
     term = model.terms[name]
-    model = model.changed(term.moved(0 * term.offset())) if name == "head" else model
+    model = model.changed(replace(term, voxels=0 * term.voxels)) if isinstance(term, Volume) else model
     term, lines = model.terms[name], model.lines
     change = 0.05 * torch.randn_like(term.offset())
     data = model.changed(term.moved(10 * change[:1] if name == Drift.name else change)).prediction  # one for the stack

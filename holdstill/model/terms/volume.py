@@ -18,7 +18,7 @@ from holdstill.model.equation import Signal
 from holdstill.model.lines import Lines
 from holdstill.model.maths.cut import Cuts, Planes, as_cut, as_image, touched
 from holdstill.model.maths.foreshortening import Strains, strains_that_matter
-from holdstill.model.maths.fourier import resize
+from holdstill.model.maths.fourier import blur, resize
 from holdstill.model.maths.rigid import decompose, head_frame_jacobians
 from holdstill.model.maths.warp import is_slight
 from holdstill.model.outline import on_matrix
@@ -28,6 +28,9 @@ from holdstill.model.terms.volume_prior import VolumePrior
 
 _MARGIN_MM = 15.0  # of volume beyond the outer slices, into which tilted cuts reach
 _WIDEST_PLANES = 0.65  # slice thicknesses; planes further apart cannot hold the slice profile
+_DETAIL_MM = 3.0  # a Gaussian width: what changes more slowly in-plane is no detail
+# `Volume.imaginary` at first, as the sensitivities take the smooth phase; and for detail, once the poses are known.
+IMAGINARY, _IMAGINARY_DETAIL = 0.05, 0.15
 _ALIKE = 0.04  # of the finest detail along the stack: cuts this near, as a root mean square, may share an anchor
 
 
@@ -41,6 +44,8 @@ class Volume(Head):
         (slice,): along the stack.
     outlines
         Real (slice, phase, read), centred: where the head is, from 0 to 1.
+    imaginary
+        As in `VolumePrior`, for the levels to come.
     """
 
     shared: ClassVar[tuple[str, ...]] = ("values", "voxels")
@@ -49,6 +54,7 @@ class Volume(Head):
     heights_mm: Tensor
     outlines: Tensor
     prior: VolumePrior
+    imaginary: float = IMAGINARY
 
     @classmethod
     def empty(cls, lines: Lines, layout: StackLayout, outlines: Tensor, spread: Spread) -> Volume:
@@ -60,7 +66,8 @@ class Volume(Head):
         planes = Planes(float(layout.heights_mm[[0, -1]].mean()) - (count - 1) / 2 * plane_mm, plane_mm, count)
         heights_mm, zeros = outlines.new_tensor(layout.heights_mm), lines.data.new_zeros(count, *lines.grid.matrix)
         outlines = _with_neighbours(outlines)
-        return cls(zeros, zeros, heights_mm, outlines, VolumePrior(layout, planes, lines, heights_mm, outlines, spread))
+        prior = VolumePrior(layout, planes, lines, heights_mm, outlines, spread, IMAGINARY)
+        return cls(zeros, zeros, heights_mm, outlines, prior)
 
     @property
     def pixels(self) -> Tensor:
@@ -87,9 +94,21 @@ class Volume(Head):
 
     def on_level(self, lines: Lines, outlines: Tensor) -> Volume:
         old, outlines = self.prior, on_matrix(_with_neighbours(outlines), lines.grid.matrix)
-        prior = VolumePrior(old.layout, old.planes, lines, self.heights_mm, outlines, old.spread)
+        prior = VolumePrior(old.layout, old.planes, lines, self.heights_mm, outlines, old.spread, self.imaginary)
         values = as_cut(resize(as_image(self.values), lines.grid.matrix))
-        return Volume(values, prior.volume(values), self.heights_mm, outlines, prior)
+        return replace(self, values=values, voxels=prior.volume(values), outlines=outlines, prior=prior)
+
+    def detail(self, grid: Grid) -> Tensor:
+        """`voxels` without what changes slowly in-plane."""
+        return self.voxels - blur(self.voxels, grid, _DETAIL_MM)
+
+    def following_detail(self, lines: Lines) -> Volume:
+        """All but the detail becomes the prior's mean. No coefficients hold that, so `on_level` cannot follow."""
+        old, detail = self.prior, self.detail(lines.grid)
+        prior = VolumePrior(
+            old.layout, old.planes, lines, self.heights_mm, self.outlines, old.spread, _IMAGINARY_DETAIL, detail
+        )
+        return replace(self, values=prior.coefficients(detail), prior=prior)
 
     def derivative(self, signal: Signal) -> Derivative:
         return Derivative(
@@ -100,8 +119,7 @@ class Volume(Head):
         return Block(lambda change: change, self.prior.preconditioner(curvature[0].mean(0)).mul)
 
     def moved(self, change: Tensor) -> Volume:
-        values = self.values + change
-        return replace(self, values=values, voxels=self.prior.volume(values))
+        return replace(self, values=self.values + change, voxels=self.prior.volume(change).add_(self.voxels))
 
     def share_out(self, change: Tensor, batches: Sequence[Slices]) -> list[Tensor]:
         return [self.prior.volume(change)] * len(batches)

@@ -12,10 +12,12 @@ from holdstill.data import StackLayout
 from holdstill.model.batches import Spread
 from holdstill.model.lines import Lines
 from holdstill.model.maths.cut import Planes, as_cut
-from holdstill.model.maths.fourier import centred, fft, frequencies_per_mm, ifft
+from holdstill.model.maths.fourier import blur, centred, fft, frequencies_per_mm, ifft, power
 
 _PIECE_VOXELS = 100_000  # what stays in a core's cache
-_IMAGINARY = 0.05  # the variance of the imaginary part over the real part's, as the sensitivities take the smooth phase
+_AROUND_MM = 2.0  # the Gaussian width over which the energy of detail is averaged
+_FEATURELESS = 0.1  # of the usual energy of detail: what may yet appear where there is none so far
+_LEAST_VARIANCE = 1e-3  # of the largest along the stack; `coefficients` leaves frequencies with less alone
 _THROUGH_OVER_IN_PLANE, _SLOWEST_PER_MM = 0.6, 0.01  # where the spectrum along the stack begins to fall
 _PROFILE_FLOOR, _PROFILE_SOFTNESS = 1e-3, 0.8  # a real slice profile has neither the zeros nor the edges of a box
 _N_ALIASES = 3  # on either side; the profile leaves nothing of further ones
@@ -24,20 +26,40 @@ _PRECONDITIONING = 0.2  # of the diagonal, which overstates what undersampled li
 
 
 class VolumePrior:
-    """The volume is `envelope * F^-1(deviations * coefficients)`, for coefficients of unit variance.
+    """The volume is a mean plus `envelope * F^-1(deviations * coefficients)`, for coefficients of unit variance.
 
     It is already blurred by the slice profile, and nearly real. In-plane its spectrum is the data's own. Along the
     stack, fine detail changes quickly and coarse detail slowly. Both arrays have their centres at index 0.
+
+    `imaginary` is the variance of the imaginary part over the real part's. The envelope is the head's outline, or
+    follows the energy of the `detail` (plane, phase, read) that has been found. What the trains saw differently then
+    goes to the edges that can have caused it, and not into ghosts of them.
     """
 
     def __init__(
-        self, layout: StackLayout, planes: Planes, lines: Lines, heights_mm: Tensor, outlines: Tensor, spread: Spread
+        self,
+        layout: StackLayout,
+        planes: Planes,
+        lines: Lines,
+        heights_mm: Tensor,
+        outlines: Tensor,
+        spread: Spread,
+        imaginary: float,
+        detail: Tensor | None = None,
     ) -> None:
         self.layout, self.planes, self.spread = layout, planes, spread
-        # Smooth between the slices, and constant beyond them.
-        gaps = planes.heights_mm(lines.device).clamp(heights_mm[0], heights_mm[-1])[:, None] - heights_mm
-        envelope = as_cut(torch.tensordot(torch.softmax(-(gaps / layout.spacing_mm).square(), dim=1), outlines, 1))
-        self._envelope = torch.stack([envelope, envelope * math.sqrt(_IMAGINARY)], dim=-1)
+        planes_mm = planes.heights_mm(lines.device)
+
+        def on_planes(values: Tensor, at_mm: Tensor) -> Tensor:
+            """Smooth between the slices, and constant beyond them."""
+            gaps = (planes_mm.clamp(heights_mm[0], heights_mm[-1])[:, None] - at_mm) / layout.spacing_mm
+            return torch.tensordot(torch.softmax(-gaps.square(), dim=1), values, 1)
+
+        envelope = as_cut(on_planes(outlines, heights_mm))
+        if detail is not None:
+            energy, inside = on_planes(blur(power(detail), lines.grid, _AROUND_MM), planes_mm).relu(), envelope.square()
+            envelope = (energy * inside.sum() / energy.sum().clamp(min=1e-20) + _FEATURELESS * inside).sqrt()
+        self._envelope = torch.stack([envelope, envelope * math.sqrt(imaginary)], dim=-1)
         self._planes, self._rows = (_pieces(n, n_pieces(envelope)) for n in envelope.shape[:2])
 
         radii_per_mm = as_cut(torch.hypot(*frequencies_per_mm(lines.grid, lines.device)))
@@ -68,6 +90,11 @@ class VolumePrior:
         self.spread(along_stack, self._rows)
         self.spread(in_plane, self._planes)
         return volume
+
+    def coefficients(self, volume: Tensor) -> Tensor:
+        """The inverse of `volume`, but for what the slice profile hardly lets through."""
+        even, variances = torch.view_as_complex(torch.view_as_real(volume) / self._envelope), power(self._deviations)
+        return fft(even, (-3, -2, -1)) * (self._deviations / (variances + _LEAST_VARIANCE * variances.amax(0)))
 
     def adjoint(self, parts: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
         """The adjoint of `volume` over the real numbers, for the sum of `Cuts.windows` and their `Cuts.adjoint`."""
