@@ -13,7 +13,6 @@ from itertools import count, takewhile
 from typing import TypeVar
 
 import numpy as np
-import torch
 
 from holdstill.data import SliceResult
 from holdstill.errors import InputError, lacks_memory, one_line
@@ -21,7 +20,6 @@ from holdstill.export.report import members_of_stacks
 from holdstill.pipeline.ahead import Ahead
 from holdstill.pipeline.corrector import Corrector
 from holdstill.pipeline.early import Live
-from holdstill.pipeline.given_poses import objection_to_poses, withheld
 from holdstill.pipeline.progress import Tell, Tracker, tell_nobody
 from holdstill.pipeline.uncorrected import Slice, fields_of
 from holdstill.pipeline.workers import StoppedError, Workers
@@ -216,10 +214,6 @@ class Chain:
             spread_on = partial(self._workers.spread_on, lambda: self._stopping)
             by_echo = [list(echo.values()) for echo in echoes]
             results = self._corrector.correct_stack(by_echo, stacks, spread_on, self._part(len(slices)), live)
-            if stacks[0].known and stacks[0].known.held:
-                cpu, shows_arc = torch.device("cpu"), self._corrector.settings.rejected_image == "arc"
-                if reason := objection_to_poses(by_echo[0], stacks[0], self._corrector.means(cpu, spread_on(cpu))):
-                    results = [withheld(each, reason, shows_arc=shows_arc) for each in results]
             return dict(zip(slices, results, strict=True))
         except StoppedError:
             return {index: scanned.uncorrected(_STOPPED) for index, scanned in slices.items()}

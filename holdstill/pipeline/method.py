@@ -20,6 +20,7 @@ from holdstill.data import KnownMotion, Shot, SliceResult
 from holdstill.estimation import lone_slice
 from holdstill.estimation.anchors import in_reference_pose
 from holdstill.estimation.fits import SliceFits, transfer
+from holdstill.estimation.given_poses import held_against_data
 from holdstill.estimation.measurements import Measurements, measure
 from holdstill.estimation.restarts import find_start
 from holdstill.estimation.stack import StackFit, coarse_motion, estimate_stack
@@ -96,11 +97,13 @@ def correct_stack(
     live: Live | None = None,
 ) -> list[list[SliceResult]]:
     """For each echo of the same trains, the slices of one head from the lowest up. The first echo gives the motion."""
-    tracker, stacks, drafts = Tracker(tell), list[StackFit](), list[list[Draft]]()
+    tracker, stacks, drafts, remark = Tracker(tell), list[StackFit](), list[list[Draft]](), ""
     for slices, plan in zip(echoes, plans, strict=True):
         known = _as_known(stacks[0], plan) if stacks else plan.known
         estimating = tracker.part(_ESTIMATION_SHARE / len(echoes))
         stack = solve_stack(slices, replace(plan, known=known), means, estimating, None if stacks else live)
+        if plan.known and plan.known.held:
+            stack, remark = held_against_data(stack, plan.known)
         if not stacks:
             trains = shown_trains(stack, aligned=means.settings.align_slices)
         stacks.append(stack)
@@ -108,7 +111,7 @@ def correct_stack(
     judged = zip(echoes, judge(drafts, means.calibration, means.settings), stacks, plans, strict=True)
     return [
         [
-            scanned.delivered(each)
+            scanned.delivered(each.remarked(remark))
             for scanned, each in zip(slices, with_motion(results, stack, plan, trains), strict=True)
         ]
         for slices, results, stack, plan in judged

@@ -10,7 +10,7 @@ from holdstill.data import Calibration, KnownMotion, SliceData
 from holdstill.errors import InputError
 from holdstill.raw.assembly import assemble
 from holdstill.raw.kinds import usual
-from holdstill.raw.plan import ImageKey, ScanPlan
+from holdstill.raw.plan import UNCALIBRATED, ImageKey, ScanPlan
 from holdstill.raw.sensitivities import as_references, read_sensitivities
 from holdstill.raw.stacks import StackPlan, echo_sets, plan_stack
 from holdstill.raw.table import Table
@@ -44,7 +44,7 @@ def take_given(plan: ScanPlan, settings: Settings, maps: np.ndarray | None = Non
         references = as_references((assemble(plan, image)[0] for image in plan.images), by_image)
         given = replace(given, references={each.key: own for each, own in zip(plan.images, references, strict=True)})
         images = (
-            replace(each, obstacle="") if own and "no calibration lines" in each.obstacle else each
+            replace(each, obstacle="") if own and each.obstacle == UNCALIBRATED else each
             for each, own in zip(plan.images, references, strict=True)
         )
         plan = replace(plan, images=tuple(images), notes=(*plan.notes, "the coil sensitivities were given"))

@@ -42,6 +42,8 @@ from holdstill.raw.timing import readout_times_s
 from holdstill.settings import Settings
 from holdstill.spelling import counted
 
+UNCALIBRATED = "the scan is undersampled and has no calibration lines"
+
 
 class ImageKey(NamedTuple):
     """The counters that tell one image from another."""
@@ -285,11 +287,12 @@ def _plan_images(
             else:
                 incomplete = missing_lines(heads, encoding, most_lines[key.contrast], breaks_off)
             obstacle = f"the scan is incomplete: {incomplete}" if incomplete else trains.obstacle
-            if not obstacle and not len(calibration) and needs_calibration(line_numbers(heads)):
-                obstacle = "the scan is undersampled and has no calibration lines"
             centre = int(own[abs(line_numbers(heads) - placement.centre_line).argmin()])
             n_coils = int(scan.samples(np.array([centre]))[0].any(1).sum())
             obstacle = obstacle or too_few_coils(n_coils, spacing(line_numbers(heads)))
+            # Last, since given sensitivities take this obstacle away.
+            if not obstacle and not len(calibration) and needs_calibration(line_numbers(heads)):
+                obstacle = UNCALIBRATED
             where = encoding, placement, centre, locate(scan.heads[centre], scan.header, encoding)
             navigating = most_alike(scan, heads["idx"][0], navigators[number])
             images.append(ImagePlan(key, *where, own, shots, trains, calibration, navigating, incomplete, obstacle))

@@ -209,6 +209,8 @@ def test_wrong_poses_are_mended_as_a_start_and_rejected_as_given(tmp_path):
     result = stacks.correct(raw(), method="physics", poses=path, poses_as="given")
     assert {(each.status, each.shows_correction) for each in result.slices} == {("rejected", False)}
     assert "the given poses are" in result.slices[0].reason
+    assert all("poses that the data do not pin down" in each.reason for each in result.slices)
+    assert "the data do not bear that figure out" in result.verdict
 
 
 @pytest.mark.parametrize("form", ["as written", "by echo", "untimed", "spreadsheet"])
