@@ -1,6 +1,14 @@
 """How well whole stacks of a head that moves in 3D are corrected, on the project's own simulator.
 
 python benchmarks/stacks.py [CASE ...] [--stacks 2] [--brains FOLDER] [--motion FOLDER] [--cache DIR] [--json FILE]
+
+Each image is scored against the nearest of the views that its slice's shots had, fully sampled and without noise.
+
+result, ARC, still  mean PSNR in dB in the head, after a cubic gain; the last is ARC of the scan without motion
+worst               the least that any slice gained over ARC, in dB
+bad                 the share of passed slices that are 10 dB or more below the still scan
+lesions             the share of the planted lesions' contrast that the result keeps
+mm                  the mean error of the motion at six points 65 mm from the middle, without the common pose
 """
 
 from __future__ import annotations
