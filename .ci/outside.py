@@ -1,4 +1,4 @@
-"""Short runs of the outside referee, and the recorded Gadgetron traffic beside it, against the installed product."""
+"""Short runs of the separate test simulator, and of recorded Gadgetron traffic, against the installed product."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ MISHAPS = (
     *("nothing_but_noise", "one_corrupt_sample", "coil_drops_out", "lost_readouts_are_told"),
     *("damaged_file_does_not_hang", "rerun_leaves_nothing_stale", "odd_file_name"),
 )
-# Means that need many slices to settle: see docs/results.md. A short run is held to these floors instead.
+# These means need many slices to settle. A short run is held to these floors instead.
 FLOORS = {"PSNR over the held-still scan, dB": -2.0, "SSIM over the held-still scan": -0.008}
 
 

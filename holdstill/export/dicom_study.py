@@ -1,6 +1,7 @@
 """The patient and the study of a DICOM series, with every key by which an archive files it.
 
 Converters leave most of these out. What is derived in their place is the same for all scans of one study.
+Siemens' measurement ID gives the study and the patient, and its frame of reference the date.
 """
 
 from __future__ import annotations

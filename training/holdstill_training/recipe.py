@@ -41,7 +41,10 @@ class Data(_Table):
 
 
 class Fit(_Table):
-    """Adam. A `cosine` schedule has a short warm-up too. The batch is shared among all processes."""
+    """Adam, or Muon for the kernels with `orthogonal_updates`. A `cosine` schedule has a short warm-up too.
+
+    The batch is shared among all processes. With `precision` auto the layers run in bfloat16 where that is native.
+    """
 
     steps: int = Field(ge=1)
     batch_size: int = Field(default=6, ge=1)
