@@ -112,6 +112,18 @@ def test_a_mirrored_strip_keeps_its_rows_and_pictures_with_its_image(examples, c
     assert (strip["context_rows"][0].sum() < 0) == bool(coins[3])
 
 
+@pytest.mark.parametrize("flipped", [0, 1])
+def test_a_strip_is_scored_without_its_shading(examples, flipped):
+    example, coins = examples[2], Coins([flipped, 0, 0, 0])
+    ramp = torch.linspace(0.5, 2, len(example["missing"]))[:, None]
+    plain, shaded = (
+        draw_strip(example | {"images": example["images"] * each[..., None]}, 24, coins) for each in (ramp**0, ramp)
+    )
+    tissue = plain["target"].abs() > 0.5
+    planted, found = ((shaded[name] / plain[name]).abs()[tissue].log() for name in ("target", "shading"))
+    assert (planted - found).std() < planted.std() / 3
+
+
 def test_the_network_for_stacks_learns(examples):
     torch.manual_seed(0)
     network, batch = HybridNetwork(FOR_STACKS), batch_of(examples[:2], 0)

@@ -25,13 +25,13 @@ def loss(model: torch.nn.Module, batch: dict[str, Tensor]) -> Tensor:
     """The logarithms of 1 - SSIM and of the squared errors of magnitude and complex image, relative to the input's.
 
     The search correlates shots with the output, so its phase must be right as well as its magnitude. Strips are scored
-    as they would be shown, mostly in the head.
+    as they would be shown, mostly in the head, and without their shading, or a bright scalp would outweigh the brain.
     """
     outputs, is_strip = predict(model, batch), "tilt" in batch
     images = torch.stack([batch["target"], batch["images"][:, 0], outputs[-1]])
     if is_strip:
         tilt = torch.fft.ifftshift(batch["tilt"], 1)
-        images = torch.fft.ifft(torch.fft.fft(images, dim=2) * tilt, dim=2)
+        images = torch.fft.ifft(torch.fft.fft(images, dim=2) * tilt, dim=2) / batch["shading"]
     target, start, last = images[..., _BORDER:-_BORDER, _BORDER:-_BORDER]
     truth = target.abs()
     weights = torch.ones_like(truth)

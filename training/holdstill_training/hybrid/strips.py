@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate
 
 from holdstill.data import MOST_SHOTS, Grid
 from holdstill.model.maths.fourier import blur, phasor
@@ -13,6 +15,7 @@ from holdstill.recon.networks.hybrid import with_filters
 from holdstill_training.hybrid.crops import rebinning
 
 _ROUGH_SHARE = 0.2
+_SHADING_MM, _CELL_PIXELS, _TISSUE = 16.0, 4, 0.15  # a Gaussian width, where it is applied, and what it averages
 
 
 def draw_strip(example: dict[str, Tensor], width: int, rng: np.random.Generator) -> dict[str, Tensor]:
@@ -24,6 +27,7 @@ def draw_strip(example: dict[str, Tensor], width: int, rng: np.random.Generator)
     tissue = (images[1, ::4].real > 0.25).sum(0).double() + 1e-6
     centre = int(rng.choice(len(tissue), p=(tissue / tissue.sum()).numpy()))
     columns = (torch.arange(width) + centre - width // 2) % len(tissue)
+    shading = _shading(images[1].abs(), example["scan"][1:3].exp().numpy())[:, columns]
     images = torch.cat([with_filters(images[0], missing), images[1:]])[..., columns]
     context = Context.alone(images[0].real)
     if in_stack:
@@ -54,7 +58,16 @@ def draw_strip(example: dict[str, Tensor], width: int, rng: np.random.Generator)
         "shots": torch.nn.functional.pad(shots, (0, 0, 0, MOST_SHOTS - len(shots))),
         "scan": scan,
         "tilt": tilt[order],
+        "shading": shading.flip(axes),
     }
+
+
+def _shading(magnitude: Tensor, pixel_mm: np.ndarray) -> Tensor:
+    """(phase, read): how bright tissue is around each pixel. Far from any it is one, as for the usual tissue."""
+    inside = (magnitude > _TISSUE).float()
+    cells = avg_pool2d(torch.stack([magnitude * inside, inside]), _CELL_PIXELS, ceil_mode=True).numpy()
+    sums, shares = ndimage.gaussian_filter(cells, (0, *(_SHADING_MM / _CELL_PIXELS / pixel_mm)), mode="constant") + 0.01
+    return interpolate(torch.from_numpy(sums / shares)[None, None], magnitude.shape, mode="bilinear")[0, 0]
 
 
 def _upside_down(context: Context) -> Context:
