@@ -22,7 +22,7 @@ from holdstill_training.curves import save_curves
 from holdstill_training.optimiser import Optimiser
 from holdstill_training.precision import InBfloat16
 from holdstill_training.recipe import Fit, Recipe
-from holdstill_training.store import Examples
+from holdstill_training.store import WHOLE, Examples
 from holdstill_training.tasks import task_for
 
 
@@ -59,6 +59,10 @@ def fit(
                 report("step {step}: validation {validation:.4f}".format(**progress.history[0]))
                 with replacing(weights) as temporary:
                     temporary.write_bytes(as_file(network, calibration))
+        best = math.inf
+        if rank == 0 and progress.history and weights.exists() and progress.step < recipe.fit.steps:
+            # The history may be from a release with another loss, so the weights to beat are scored again.
+            best = _loss_of(load_network(weights, recipe.task).to(device), validation, recipe)
         model: torch.nn.Module = network
         if n_processes > 1:  # the paper's last layer has an image branch that nothing reads
             model = torch.nn.parallel.DistributedDataParallel(network, find_unused_parameters=recipe.task == "paper")
@@ -70,10 +74,7 @@ def fit(
             stop = min(progress.step + recipe.fit.checkpoint_every, recipe.fit.steps)
             model.train()
             for step in range(progress.step, stop):
-                share = {
-                    name: value[rank::n_processes] for name, value in _batch(training, recipe, step, device).items()
-                }
-                loss = task.loss(model, share)
+                loss = task.loss(model, _batch(training, recipe, step, device, slice(rank, None, n_processes)))
                 loss.backward()
                 torch.nn.utils.clip_grad_norm_(model.parameters(), recipe.fit.clip_norm)
                 optimiser.advance(_learning_rate(recipe.fit, step))
@@ -84,7 +85,8 @@ def fit(
             with undone_on_failure():  # curves and first weights count only with their checkpoint
                 if rank == 0:
                     entry["validation"] = _validate(network, validation, recipe, run, entry)
-                    if all(entry["validation"] < earlier["validation"] for earlier in progress.history):
+                    if entry["validation"] < best:
+                        best = entry["validation"]
                         with replacing(weights) as temporary:
                             temporary.write_bytes(as_file(network, calibration))
                     report("step {step}: training {training:.4f}, validation {validation:.4f}".format(**entry))
@@ -112,19 +114,26 @@ def _process_group(device: torch.device, batch_size: int) -> Iterator[tuple[int,
         distributed.destroy_process_group()
 
 
-def _batch(examples: Examples, recipe: Recipe, number: int, device: torch.device) -> dict[str, Tensor]:
-    batch = examples.batch(recipe.fit.batch_size, np.random.default_rng([recipe.seed, number]))
+def _batch(
+    examples: Examples, recipe: Recipe, number: int, device: torch.device, share: slice = WHOLE
+) -> dict[str, Tensor]:
+    batch = examples.batch(recipe.fit.batch_size, np.random.default_rng([recipe.seed, number]), share)
     return {name: value.to(device) for name, value in batch.items()}
+
+
+@torch.no_grad()
+def _loss_of(network: Network, examples: Examples, recipe: Recipe) -> float:
+    task, device = task_for(recipe), next(network.eval().parameters()).device
+    return _mean(
+        [task.loss(network, _batch(examples, recipe, n, device)) for n in range(recipe.fit.validation_batches)]
+    )
 
 
 @torch.no_grad()
 def _validate(network: Network, examples: Examples, recipe: Recipe, run: Path, entry: dict[str, float]) -> float:
     """The loss on held-out people, which also goes to TensorBoard with a picture."""
     task, device, step = task_for(recipe), next(network.parameters()).device, int(entry["step"])
-    network.eval()
-    loss = _mean(
-        [task.loss(network, _batch(examples, recipe, n, device)) for n in range(recipe.fit.validation_batches)]
-    )
+    loss = _loss_of(network, examples, recipe)
     picture = task.picture(network, _batch(examples, recipe, 0, device)).permute(0, 2, 1, 3).flatten(0, 1).flatten(1)
     losses = {name: value for name, value in entry.items() if name == "training"} | {"validation": loss}
     save_curves(run / "tensorboard", step, losses, picture.clamp(0, 1))

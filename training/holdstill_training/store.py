@@ -28,6 +28,7 @@ from holdstill_training.tasks import task_for
 FORMAT = "2"
 _READ_FORMATS = ("1", FORMAT)  # the first has no stacks
 _SPLITS = ("train", "validation")
+WHOLE = slice(None)
 
 
 def prepare_splits(
@@ -150,16 +151,16 @@ class Examples:
             self._places += [(path, prefix) for prefix in prefixes]
         self._heights = np.array(heights) if in_strips else None
 
-    def batch(self, size: int, rng: np.random.Generator) -> dict[str, Tensor]:
-        """Samples of random examples, stacked."""
+    def batch(self, size: int, rng: np.random.Generator, share: slice = WHOLE) -> dict[str, Tensor]:
+        """Samples of random examples, stacked. Only one process' `share` of them is made."""
         samples, indices = [], rng.integers(len(self._places), size=size)
         if self._heights is not None:
             indices = rng.choice(np.flatnonzero(self._heights == self._heights[indices[0]]), size)
-        for index in indices:
+        for index, own_rng in zip(indices[share], rng.spawn(size)[share], strict=True):
             path, prefix = self._places[index]
             with safe_open(path, "pt") as file:
                 names = [name for name in file.keys() if name.startswith(f"{prefix}.")]  # noqa: SIM118 (not a dict)
                 samples.append(
-                    self._task.sample({name.partition(".")[2]: file.get_tensor(name) for name in names}, rng)
+                    self._task.sample({name.partition(".")[2]: file.get_tensor(name) for name in names}, own_rng)
                 )
         return {name: torch.stack([sample[name] for sample in samples]) for name in samples[0]}
