@@ -106,6 +106,7 @@ def test_two_processes_train_as_one_does(folder, tmp_path):
     ]
     arguments = [
         "-m",
+        "--",  # or torchrun would take --start for an option of its own
         "holdstill_training",
         "fit",
         folder / "hybrid.toml",
