@@ -60,9 +60,9 @@ def find_start(measurements: Measurements, reject_misfit: float, poses: Tensor |
 def _descend(measurements: Measurements, shots: list[int], schedule: Sequence[Level], poses: Tensor | None) -> Start:
     assert schedule[0].pixel_mm
     model = first_images(measurements, schedule[0].pixel_mm, measurements.central)
-    model = model.changed(
-        with_anchors(model.poses if poses is None else replace(model.poses, values=poses[None]), shots)
-    )
+    start = model.poses if poses is None else replace(model.poses, values=poses[None])
+    # A prior about zero would let the sensitivities fade around a small head, and the image grow without bound there.
+    model = model.changed(with_anchors(start, shots), model.sensitivities.as_mean())
     return _settle(measurements, run(schedule, model, measurements.lines.only(measurements.central)), shots)
 
 

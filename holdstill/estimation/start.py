@@ -26,6 +26,7 @@ from holdstill.model.terms.volume import Volume
 
 _BLUR_MM = 5.0  # a Gaussian width that hides the aliasing of zero-filled lines
 _DOUBT = 0.1  # of the mean energy: the first image is far from explaining the lines
+_LEAST_KEPT = 0.01  # of a pixel's energy, or a slice that is fainter than its noise would be empty
 _FIRST_ITERATIONS = 5  # the preconditioner of the sensitivities is nearly exact
 _REFERENCE_STEPS, _REFERENCE_ITERATIONS = 3, 10  # nothing moves in a reference scan, so few are needed
 
@@ -67,12 +68,21 @@ def _at_rest(lines: Lines) -> Poses:
 
 
 def _from_zero_filling(lines: Lines) -> Model:
-    """The root sum of squares of the zero-filled lines, and the smooth sensitivities that go with it."""
+    """The root sum of squares of the zero-filled lines, and the smooth sensitivities that go with it.
+
+    The noise's energy is taken off. Around a small head it would pass for an image, in which any ghost can hide.
+    """
     n_rows = lines.grid.matrix[0]
     rows = (lines.offsets + n_rows // 2) % n_rows
-    kspace = summed(lines.data, rows, n_rows) / summed(lines.present, rows, n_rows).clamp(min=1)[..., None, None]
-    images = blur(to_image(torch.fft.fftshift(kspace, -1).transpose(1, 2)), lines.grid, _BLUR_MM)
-    return _with_sensitivities(lines, power(images).sum(1).sqrt(), None, _FIRST_ITERATIONS)
+    counts = summed(lines.present, rows, n_rows).clamp(min=1)[..., None, None]
+
+    def energies(sums: Tensor) -> Tensor:
+        images = to_image(torch.fft.fftshift(sums / counts, -1).transpose(1, 2))
+        return power(blur(images, lines.grid, _BLUR_MM)).sum(1)
+
+    found = energies(summed(lines.data, rows, n_rows))
+    noise = lines.n_coils * energies(summed(lines.measured, rows, n_rows).sqrt() + 0j).mean((1, 2), keepdim=True)
+    return _with_sensitivities(lines, (found - noise).maximum(_LEAST_KEPT * found).sqrt(), None, _FIRST_ITERATIONS)
 
 
 def _unfolded(lines: Lines, reference_lines: Lines) -> Model:

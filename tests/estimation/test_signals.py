@@ -60,9 +60,9 @@ def test_dark_tissue_keeps_its_signal(where):
     assert correct(scanned.data).image[region].mean() / scanned.truth[region].mean() == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.parametrize("height", [0.9, 0.97])
-def test_the_noisy_top_of_the_head_is_no_worse_than_arc(height):
-    rng, protocol = np.random.default_rng(4), replace(MEDIUM, n_calibration_lines=14, noise_fraction=0.2)
+@pytest.mark.parametrize(("height", "seed"), [(0.9, 4), (0.97, 4), (0.97, 6), (0.97, 8)])
+def test_the_noisy_top_of_the_head_is_no_worse_than_arc(height, seed):
+    rng, protocol = np.random.default_rng(seed), replace(MEDIUM, n_calibration_lines=14, noise_fraction=0.2)
     scanner = Scanner(protocol, rng)
     scanner.scan(phantom_plane(rng), np.zeros((6, 3)), rng)  # the noise is that of the whole scan
     scanned = scanner.scan(phantom_plane(rng, height), draw_poses("walk", protocol, rng, 1.5), rng)
