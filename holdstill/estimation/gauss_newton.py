@@ -84,7 +84,7 @@ class NormalEquations:
         """The model that solves them, until an iteration lowers the objective by under `least_gain` for each sample."""
         forces = self._back(lambda batch, *_: batch.model.residual / batch.stand_in.line_multiplier)
         pulls = zip(forces, self._blocks, self._offsets, strict=True)
-        gradient = self._flat([force.sub_(block.prior(offset)) for force, block, offset in pulls])
+        gradient = self._flat([force.sub_(block.gradient(offset)) for force, block, offset in pulls])
         lines, least = self._model.lines, None
         if least_gain is not None:
             least = least_gain * lines.n_coils * lines.measured.reshape(self._n_systems, -1).sum(1, keepdim=True)

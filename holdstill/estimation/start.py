@@ -27,6 +27,7 @@ from holdstill.model.terms.volume import Volume
 _BLUR_MM = 5.0  # a Gaussian width that hides the aliasing of zero-filled lines
 _DOUBT = 0.1  # of the mean energy: the first image is far from explaining the lines
 _LEAST_KEPT = 0.01  # of a pixel's energy, or a slice that is fainter than its noise would be empty
+_TIGHTNESS = 5.0  # of the prior on a stack's sensitivities, about their first fit
 _FIRST_ITERATIONS = 5  # the preconditioner of the sensitivities is nearly exact
 _REFERENCE_STEPS, _REFERENCE_ITERATIONS = 3, 10  # nothing moves in a reference scan, so few are needed
 
@@ -57,7 +58,7 @@ def first_volume(
     by_batch = list(zip(*spread(start, ranges), strict=True))
     first, outlines = Sensitivities.joined(by_batch[0]), torch.cat(by_batch[1])
     poses = Poses.each_its_own(outlines.new_zeros(*lines.trains.shape, 6), Timeline.of(layout.times_s, lines.device))
-    sensitivities = replace(first, values=first.values[..., :n_coils].contiguous(), mean=first.values)
+    sensitivities = replace(first.as_mean(), values=first.values[..., :n_coils].contiguous(), tightness=_TIGHTNESS)
     volume = Volume.empty(lines, layout, outlines, spread)
     model = Model.of(lines, volume, sensitivities, poses, *measurements.multipliers.values(), spread=spread)
     return model.changed(replace(model.gains, fits_imbalance=True))

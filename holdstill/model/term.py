@@ -93,11 +93,18 @@ class Block(NamedTuple):
         About the inverse of the data's normal matrix, the prior and the damping together.
     damping
         The inverse variance of one step. It holds back what the data hardly see, and biases nothing.
+    at_mean
+        The prior's gradient where the term's `offset` is zero, if a part of the prior has another mean.
     """
 
     prior: Callable[[Tensor], Tensor]
     preconditioner: Callable[[Tensor], Tensor]
     damping: Tensor | None = None
+    at_mean: Tensor | None = None
+
+    def gradient(self, offset: Tensor) -> Tensor:
+        """The prior's."""
+        return self.prior(offset) if self.at_mean is None else self.prior(offset) + self.at_mean
 
 
 def alike_in_all_slices(normal: Tensor, spread: float, among_slices: float) -> Block:

@@ -34,7 +34,7 @@ def test_a_first_descent_that_gets_nowhere_is_followed_by_a_restart(monkeypatch)
 
 
 def test_a_shot_too_far_off_for_any_descent_is_found_by_correlation(monkeypatch):
-    poses = np.outer(np.arange(6) == (MEDIUM.centre_shot + 1) % 6, (18.0, 18.0, 12.0))
+    poses = np.outer(np.arange(6) == (MEDIUM.centre_shot + 1) % 6, (21.0, 21.0, 14.0))
     scanned = scan(MEDIUM, poses)
     start = restarts.find_start(measured(scanned), 1.5)
     assert (start.outliers, start.worst < SUSPECT_MISFIT, pose_error(start.model, scanned) < 0.2) == ([], True, True)

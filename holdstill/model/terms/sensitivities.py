@@ -22,7 +22,6 @@ from holdstill.model.terms.reference_scan import ReferenceScan
 
 COARSE_TERMS, FINE_TERMS = 17, 25  # along each axis: enough to find the motion, and for the scalp beside a coil
 _COIL_SCALE_MM, _FALL = 110.0, 3.5  # the spectrum falls with this power of the squared frequency, below that wavelength
-_ABOUT_A_MEAN = 5.0  # times the precision: a prior about a first fit can be tighter than one about zero
 _DAMPING = 1e-3  # of the data's weight: the data hardly tell bright sensitivities from a bright image
 _SMOOTHING_MM = 3.0  # of the image's energy, whose finer detail the preconditioner cannot use
 
@@ -31,13 +30,15 @@ _SMOOTHING_MM = 3.0  # of the image's energy, whose finer detail the preconditio
 class Sensitivities(Term):
     """`values` are Fourier coefficients (slice, read term, phase term, coil). They hold each slice's own smooth phase.
 
-    `mean` is the prior's, and may have more coils than are fitted. A `reference` adds to the prior.
+    `mean` is the prior's, and may have more coils than are fitted. `tightness` multiplies the prior's precision, and a
+    `reference` adds to it.
     """
 
     name: ClassVar[str] = "sensitivities"
     shapes_operator: ClassVar[bool] = True
     mean: Tensor | None = None
     reference: ReferenceScan | None = None
+    tightness: float = 1.0
     _squared: dict[tuple[int, int], Tensor] = field(default_factory=dict, init=False)
 
     def squared(self, matrix: tuple[int, int]) -> Tensor:
@@ -83,7 +84,7 @@ class Sensitivities(Term):
             flat = forces.flatten(1, 2)
             return torch.zeros_like(flat).index_copy_(1, fitted, inverses @ flat[:, fitted]).view_as(forces)
 
-        smooth = self._precisions(lines.grid)[..., None] * (1 if self.mean is None else _ABOUT_A_MEAN)
+        smooth = self._precisions(lines.grid)[..., None] * self.tightness
         if self.reference is None:
             return Block(smooth.mul, partial(solved, inverses[0]), damping)
         precision, free = self.reference.matrices(self.values.shape)
@@ -91,6 +92,7 @@ class Sensitivities(Term):
             lambda change: smooth * change + precision(change),
             lambda forces: solved(inverses[1], forces) + free(solved(inverses[0], free(forces))),
             damping,
+            precision(self.values - self.offset()),  # the coils' ratios are held to the reference's, not to the mean's
         )
 
     def as_reference(self, signal: Signal, weights: Weights) -> ReferenceScan:
