@@ -27,7 +27,7 @@ from holdstill.simulation.presets import PRESETS
 from holdstill.simulation.scoring import head_mask, with_smooth_gain
 from holdstill.simulation.spins import Physics
 from holdstill.simulation.stack import SimulatedStack
-from holdstill.simulation.trace import Drawn, Trace
+from holdstill.simulation.trace import Trace
 
 
 def _unchanged(first: object, *_: object) -> object:
@@ -43,20 +43,24 @@ class Row:
     """`off` is the function that fits a term, and `effect` a field of `Physics`."""
 
     preset: str
-    motion: Trace | Drawn
+    motion: Trace
     off: str = ""
     effect: str = ""
     tr_s: float = 3.0
+    echo_phase_rad: float = 0.0
 
 
-_TIMES_S = np.arange(0, 60, 0.02)
-_SWAY = Trace(_TIMES_S, np.outer(np.sin(2 * _TIMES_S), [0, 4.0, 0, 0, 0, 2.0]))
+def _swing(rate_hz: float, size: float) -> Trace:
+    times_s = np.arange(0, 60, 0.005)
+    return Trace(times_s, size * np.outer(np.sin(2 * np.pi * rate_hz * times_s), [0, 1.0, 0, 0, 0, 1.0]))
+
+
 ROWS = {
     "no spin history": Row("t2", _nod(1.8), "estimation.levels.with_history", tr_s=2.0),
     "no missed inversions": Row("flair", _nod(12), "model.terms.fluid.Fluid.moved", tr_s=9.0),
-    "no drift": Row("t2", _SWAY, "estimation.levels.with_drift"),
-    "no curve": Row("t2", "tremor", "model.terms.curve.Curve.moved"),
-    "no gains": Row("t2", _nod(4), "model.terms.gains.Gains.moved"),
+    "no drift": Row("t2", _swing(0.4, 4.0), "estimation.levels.with_drift", tr_s=1.9),
+    "no curve": Row("t2", _swing(5.3, 0.8), "model.terms.curve.Curve.moved"),
+    "no gains": Row("t2", _nod(4), "model.terms.gains.Gains.moved", echo_phase_rad=0.3),
     "no poses": Row("t2", _nod(4), "model.terms.poses.Poses.moved"),
     "a jaw": Row("sagittal", _nod(4), effect="jaw"),
     "a neck": Row("sagittal", _nod(4), effect="neck"),
@@ -95,7 +99,8 @@ def main() -> None:
     print("| with | true error before, % | estimated | true error after | estimated |\n|---|---|---|---|---|")
     for seed, (name, row) in enumerate(ROWS.items()):
         preset, brain = PRESETS[row.preset].shrunk(6, 2.4, 10), pick(options.brains, "*.nii*", seed)
-        preset = replace(preset, layout=replace(preset.layout, tr_s=row.tr_s, concatenations=1))
+        protocol = replace(preset.protocol, echo_phase_rad=row.echo_phase_rad)
+        preset = replace(preset, protocol=protocol, layout=replace(preset.layout, tr_s=row.tr_s, concatenations=1))
         head = Volume.load(brain) if brain else None
         cells = both(row, partial(preset.simulate, row.motion, seed, head, views=True), settings)
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
