@@ -48,6 +48,7 @@ class Row:
     effect: str = ""
     tr_s: float = 3.0
     echo_phase_rad: float = 0.0
+    offset_mm: float = 0.0
 
 
 def _swing(rate_hz: float, size: float) -> Trace:
@@ -62,7 +63,7 @@ ROWS = {
     "no curve": Row("t2", _swing(5.3, 0.8), "model.terms.curve.Curve.moved"),
     "no gains": Row("t2", _nod(4), "model.terms.gains.Gains.moved", echo_phase_rad=0.3),
     "no poses": Row("t2", _nod(4), "model.terms.poses.Poses.moved"),
-    "a jaw": Row("sagittal", _nod(4), effect="jaw"),
+    "a jaw": Row("t2", _nod(4), effect="jaw", offset_mm=-115.0),
     "a neck": Row("sagittal", _nod(4), effect="neck"),
     "a coil that drops out": Row("t2", _nod(4), effect="coil_dropout"),
     "a zipper": Row("t2", _nod(4), effect="zipper"),
@@ -100,7 +101,8 @@ def main() -> None:
     for seed, (name, row) in enumerate(ROWS.items()):
         preset, brain = PRESETS[row.preset].shrunk(6, 2.4, 10), pick(options.brains, "*.nii*", seed)
         protocol = replace(preset.protocol, echo_phase_rad=row.echo_phase_rad)
-        preset = replace(preset, protocol=protocol, layout=replace(preset.layout, tr_s=row.tr_s, concatenations=1))
+        layout = replace(preset.layout, tr_s=row.tr_s, concatenations=1, offset_mm=row.offset_mm)
+        preset = replace(preset, protocol=protocol, layout=layout)
         head = Volume.load(brain) if brain else None
         cells = both(row, partial(preset.simulate, row.motion, seed, head, views=True), settings)
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
