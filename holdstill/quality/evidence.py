@@ -17,7 +17,7 @@ from torch import Tensor
 from holdstill.estimation.fits import SliceFits
 from holdstill.estimation.measurements import MIDDLE_MM
 from holdstill.estimation.misfits import BRIGHT_CENTRE_PER_MM
-from holdstill.model.error import quiet_noise
+from holdstill.model.error import COARSE_TOLERANCE, quiet_noise
 from holdstill.model.maths.fourier import blur, ifft, power, resize
 from holdstill.model.maths.series import render
 from holdstill.model.model import Model
@@ -34,6 +34,7 @@ KINDS = {
     "gaps": "gaps in k-space",
     "denoised": "detail that the data leave open",
     "changed": "what is left of the motion",
+    "changed in detail": "what is left of the motion",
     "changed, unexplained": "motion that was not wholly followed",
     "changed in bands": "motion between shots that each hold a band of k-space, which is hard to verify",
     "changed beyond reach": "through-plane motion that so thin a stack cannot confirm",
@@ -52,9 +53,12 @@ KINDS = {
     "unexplained, coarse": "data that no rigid motion explains",
     "unexplained, fine": "data that no rigid motion explains",
     "unexplained in the stack": "data that no rigid motion explains",
+    "beyond the tolerance": "data that no rigid motion explains",
 }
 _CELL_MM = 2.5
 _DETAIL_MM, _SPREAD_MM = 1.5, 3.0  # Gaussian widths: of what is no detail, and over which an error lies near an edge
+# A Gaussian width. Large motion changes coarse structure most, but what the correction leaves lies in finer detail.
+_FINEST_MM = 0.7
 _ALONG_READ_MM = 4.0  # over which a residual is averaged before the noise is taken off
 _G_FACTOR_MATRIX, _MOST_SPACING, _LEAST_EIGENVALUE = 48, 8, 1e-3
 _NEAR_ROWS, _NEAR_IN_TIME = 3, 0.08  # the second is a share of the scan
@@ -153,8 +157,10 @@ def gather(
     )
     shown = [round(fov_mm / mm) for fov_mm, mm in zip(output.fov_mm, grid.pixel_mm, strict=True)]
     coarse = in_cells(resize(torch.stack(list(maps.values()), 1) * (raw_gain / gain).square()[:, None], shown), cells)
-    squares = in_cells(torch.stack([images[:, 0], images[:, 0] - images[:, 1]], 1).square(), cells)
-    by_kind = dict(zip(maps, coarse.unbind(1), strict=True)) | {"signal": squares[:, 0], "changed": squares[:, 1]}
+    change = images[:, 0] - images[:, 1]
+    squares = in_cells(torch.stack([images[:, 0], change, change - blur(change, output, _FINEST_MM)], 1) ** 2, cells)
+    by_kind = dict(zip(maps, coarse.unbind(1), strict=True))
+    by_kind |= zip(("signal", "changed", "changed in detail"), squares.unbind(1), strict=True)
 
     def total(energies: Tensor) -> Tensor:
         return (energies * squares[:, 0].sqrt()).sum((1, 2), keepdim=True).clamp(min=1e-30)
@@ -187,7 +193,10 @@ def _totals(fits: SliceFits, transfer: Tensor, signal: Tensor) -> dict[str, Tens
         turns = (2 * torch.pi * whole.by_line(sizes_mm) * whole.radii_per_mm()).square().clamp(max=2) / 2
         return (energies * turns * whole.by_line(fits.used)).sum((1, 2, 3))
 
+    # A good scan's residual is harmless, so the residual weighs little. What exceeds any good scan's is not harmless.
+    excess = ((fits.misfits - 1).clamp(min=0) * fits.used).sum(1) / fits.used.sum(1).clamp(min=1)
     totals = {
+        "beyond the tolerance": signal * COARSE_TOLERANCE.model_error**2 * excess,
         "gaps": (whole.spectrum * (1 - transfer) * fits.measurements.band()).sum((1, 2)),
         "left out": (whole.by_shot(energies) * ~fits.used).sum(1),
         "loose poses": blurred(fits.deviations.clamp(max=_LOOSEST)),

@@ -17,7 +17,7 @@ from holdstill.settings import Settings
 
 PAPER_REJECT_FRACTION = 0.05  # of the measured energy, as Singh et al. have it
 # The two fixed ends: no error below the first is a reason to scan again, and none above the second passes.
-HARMLESS, CEILING = 0.05, 0.35
+HARMLESS, CEILING = 0.06, 0.35
 _INVISIBLE, _AS_GOOD_DB = 0.03, 3.5  # an image within either of these is as good as a still scan's
 _SLIGHT = 0.5  # mm and deg: motion that may be lost among the other errors
 _CLEARLY = 1.4  # a ratio of estimated errors that is beyond the estimate's own doubt

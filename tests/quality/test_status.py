@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests import stacks
-from tests.scans import SMALL
+from tests.scans import SMALL, relative_error
 from tests.slices import MEDIUM, correct, scan
 
 
@@ -21,9 +21,23 @@ def test_shots_from_another_plane_reject_the_slice(motion):
 
 def test_the_thresholds_can_be_set():
     assert "limit of 0.0%" in correct(scan().data, reject_fraction=1e-5).reason
-    spoiled = scan(MEDIUM, nodding=(3, 4)).data
-    assert "dB above a still scan's" in correct(spoiled, reject_misfit=1e4).reason
-    assert correct(spoiled, reject_misfit=1e4, reject_loss_db=99).status == "corrected"
+    spoiled = scan(MEDIUM, nodding=(3, 4))
+    assert "dB above a still scan's" in correct(spoiled.data, reject_misfit=1e4).reason
+    kept = correct(spoiled.data, reject_misfit=1e4, reject_loss_db=99)
+    assert kept.status == "corrected"
+    assert kept.error_fraction > relative_error(kept.image, spoiled.truth) / 2
+
+
+def test_the_same_nod_with_less_noise_passes_and_has_less_error():
+    errors = []
+    for noise_fraction in (4e-3, 4e-5):
+        arguments = stacks.AXIAL, stacks.NOD, replace(SMALL, noise_fraction=noise_fraction)
+        result = stacks.correct(stacks.editable(*arguments))
+        assert {each.status for each in result.slices} == {"corrected"}
+        errors.append(stacks.errors(result, stacks.simulated(*arguments)))
+    assert (errors[1] < errors[0]).all()
+    # Against so clean a still scan, only the floor lets them pass.
+    assert all(each.even_error_fraction > 10 ** (9 / 20) * each.even_still_error_fraction for each in result.slices)
 
 
 @pytest.mark.parametrize(

@@ -18,11 +18,12 @@ from holdstill_training.calibration.cases import Case
 _USUAL_STILL = {"noise": 1.0, "amplified noise": 0.3, "signal": 5e-5, "detail": 1e-3}
 _USUAL = {
     **{"noise": 0.2, "amplified noise": 0.3, "signal": 3e-5, "detail": 5e-4, "gaps": 0.4, "denoised": 0.3},
-    **{"changed": 0.01, "changed, unexplained": 0.05, "changed in bands": 0.4, "changed beyond reach": 0.1},
+    **{"changed": 0.001, "changed in detail": 0.08, "changed, unexplained": 0.05},
+    **{"changed in bands": 0.4, "changed beyond reach": 0.1},
     **{"taken out, coarse": 0.01, "taken out, fine": 0.02, "unlike the volume": 0.3, "unseen": 0.03, "left out": 0.02},
     **{"spin history": 0.02, "missed inversion": 0.1, "moving cut": 0.1},
     **{"loose poses": 0.5, "inside trains": 0.05, "smear": 0.5, "unexplained in the stack": 0.15},
-    **{"unexplained, centre": 0.3, "unexplained, coarse": 0.4, "unexplained, fine": 0.4},
+    **{"unexplained, centre": 0.3, "unexplained, coarse": 0.4, "unexplained, fine": 0.4, "beyond the tolerance": 1.5},
 }
 _OF_USUAL = 1.0  # in slices: what a weight's being e times its usual value costs
 # Measured k-space of a still head leaves 3 to 5 % unexplained without harm, and no simulated scan does.
