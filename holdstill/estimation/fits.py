@@ -41,6 +41,8 @@ class ThroughPlane:
         Complex, as the lines: what the trains saw differently, which was taken out of the data.
     unseen
         Real (slice, line, 1, read): the share of each sample's signal that no train measured near enough to the slice.
+    unseen_by_all
+        As in `through_plane.py`, over the head.
     unexplained_share
         The ratio of `misfits.unexplained_energies` in the stack's median slice.
     smears_mm
@@ -54,6 +56,7 @@ class ThroughPlane:
     reach_mm: float
     taken_out: Tensor
     unseen: Tensor
+    unseen_by_all: Tensor
     unexplained_share: Tensor
     smears_mm: Tensor
     trains: Tensor

@@ -27,6 +27,8 @@ _NEIGHBOURS = 2  # slices on either side that tell of a cut
 _ROUGHNESS = 0.01  # the share of the signal's variance that no neighbour shares
 _UNPLACED = 1e6  # that share for a train whose data are not in the volume
 _MOST_CYCLES, _N_FREQUENCIES = 1.5, 96  # along the stack, in a slice thickness: the profile leaves nothing beyond
+_MIDDLE_RING = RING_RADII_PER_MM.index(0.1)  # 5 mm detail
+_SEEN = 0.001  # an unseen share that is as good as none, so that one train at the very cut does not count for all
 _IN_PLANE_COST, _TRUSTED = 0.2, 0.5  # of a distance through-plane; and the least trust in a train whose pose is shown
 _IN_HEAD = 0.7  # of the fullest point's share
 _SHORTEST_S = 0.1  # between trains, for a speed; over less the poses' own noise would pass for one
@@ -143,6 +145,17 @@ def unseen_shares(heights: Heights, placed: Tensor, slices: slice, shown_mm: Ten
     among, wanted = correlations(offsets_mm[..., None] - offsets_mm[..., None, :]) + noise, correlations(offsets_mm)
     explained = (wanted * torch.linalg.solve_ex(among, wanted).result).sum(-1)
     return (1 / (1 + _ROUGHNESS) - explained).clamp(min=0)
+
+
+def unseen_by_all(shares: Tensor, weights: Tensor) -> Tensor:
+    """(slice, point): the geometric mean of the `unseen_shares` over the shots, with these `weights` (slice, shot).
+
+    The coils restore a few distant shots' lines from those of the near ones. So this is large only where hardly any
+    shot lay near the cut that is shown.
+    """
+    weights = weights / weights.sum(1, keepdim=True).clamp(min=1e-20)
+    logs = (shares[..., _MIDDLE_RING] / _SEEN).log1p()
+    return _SEEN * (weights[:, None] @ logs)[:, 0].expm1()
 
 
 def speeds_mm_per_s(poses: Poses) -> Tensor:

@@ -45,6 +45,7 @@ KINDS = {
     "moving cut": "motion inside the trains",
     "unlike the volume": "tissue that left the slice",
     "unseen": "tissue that left the slice",
+    "unseen by all": "tissue that left the slice",
     "left out": "shots that were left out, as no rigid motion explains them",
     "loose poses": "poses that the data do not pin down",
     "inside trains": "motion inside the trains",
@@ -175,6 +176,9 @@ def gather(
     if through := fits.through_plane:
         beyond = (through.distances_mm / through.reach_mm).clamp(max=1.5) ** 6
         by_kind["changed beyond reach"] = squares[:, 1] * beyond[:, None, None]
+        # What the data leave open is filled in from the trains near the cut, and so worse when there are none.
+        left_open = by_kind["gaps"] + by_kind.get("unlike the volume", 0)
+        by_kind["unseen by all"] = left_open * through.unseen_by_all[:, None, None]
     stacked = torch.stack([by_kind.get(kind, torch.zeros_like(squares[:, 0])) for kind in KINDS], 1).cpu().numpy()
 
     motions = (_moved_energies(fits) / signal).sqrt().tolist()

@@ -21,7 +21,14 @@ from holdstill.estimation.fits import SliceFits, ThroughPlane, least_squares, wi
 from holdstill.estimation.levels import on_level
 from holdstill.estimation.misfits import stack_misfits, unexplained_energies
 from holdstill.estimation.stack import StackFit, in_plane
-from holdstill.estimation.through_plane import POINTS, RING_RADII_PER_MM, Heights, speeds_mm_per_s, unseen_shares
+from holdstill.estimation.through_plane import (
+    POINTS,
+    RING_RADII_PER_MM,
+    Heights,
+    speeds_mm_per_s,
+    unseen_by_all,
+    unseen_shares,
+)
 from holdstill.model.batches import batch_ranges, padded, picked
 from holdstill.model.error import FITTED
 from holdstill.model.lines import Lines, with_columns
@@ -83,7 +90,9 @@ class ReferencePoses:
         layout, whole = self._volume.prior.layout, self._stack.measurements.lines.take(slices)
         radii_per_mm = lines.radii_per_mm()[:, :, 0]
         rings = torch.bucketize(radii_per_mm, radii_per_mm.new_tensor(RING_RADII_PER_MM).unfold(0, 2, 1).mean(1))
-        shares = picked((self._heights.in_head[slices, None, None] @ unseen)[:, :, 0], lines.shots).gather(2, rings)
+        in_head = self._heights.in_head[slices]
+        shares = picked((in_head[:, None, None] @ unseen)[:, :, 0], lines.shots).gather(2, rings)
+        details = whole.by_shot(whole.energy * whole.measured * whole.row_shares() * whole.radii_per_mm()) * used
         speeds = torch.where(whole.trains, self._speeds[slices], torch.nan).nanmedian(1).values
         train_s = USUAL_ECHO_SPACING_S * whole.present.sum(1) / whole.trains.sum(1)
         return ThroughPlane(
@@ -91,6 +100,7 @@ class ReferencePoses:
             max(_REACH_OF_STACK * float(np.ptp(layout.heights_mm)), _REACH_OF_SLICE * layout.thickness_mm),
             taken_out,
             shares[:, :, None],
+            (unseen_by_all(unseen, details) * in_head).sum(1),
             self._unexplained_share,
             speeds * train_s / math.sqrt(12),  # the deviation of a uniform spread
             self._trains[slices],

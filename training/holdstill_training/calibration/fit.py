@@ -21,10 +21,11 @@ _USUAL = {
     **{"changed": 0.001, "changed in detail": 0.08, "changed, unexplained": 0.05},
     **{"changed in bands": 0.4, "changed beyond reach": 0.1},
     **{"taken out, coarse": 0.01, "taken out, fine": 0.02, "unlike the volume": 0.3, "unseen": 0.03, "left out": 0.02},
-    **{"spin history": 0.02, "missed inversion": 0.1, "moving cut": 0.1},
+    **{"unseen by all": 35.0, "spin history": 0.02, "missed inversion": 0.1, "moving cut": 0.1},
     **{"loose poses": 0.5, "inside trains": 0.05, "smear": 0.5, "unexplained in the stack": 0.15},
     **{"unexplained, centre": 0.3, "unexplained, coarse": 0.4, "unexplained, fine": 0.4, "beyond the tolerance": 1.5},
 }
+_RESIDUALS = [kind for kind in KINDS if kind.startswith("unexplained")]
 _OF_USUAL = 1.0  # in slices: what a weight's being e times its usual value costs
 # Measured k-space of a still head leaves 3 to 5 % unexplained without harm, and no simulated scan does.
 _OF_USUAL_RESIDUAL = 20.0
@@ -45,7 +46,8 @@ def fit_sums(cases: Sequence[Case]) -> Sums:
         return (evidence @ weights / evidence[:, changed].clamp(min=1e-12)).clamp(max=1)
 
     # ARC shares most of the correction's errors, but none that comes from a model that does not fit.
-    usual = {kind: (1.5 if kind.startswith("unexplained") else 0.3) * weight for kind, weight in _USUAL.items()}
+    of_misfit = {*_RESIDUALS, "beyond the tolerance"}
+    usual = {kind: (1.5 if kind in of_misfit else 0.3) * weight for kind, weight in _USUAL.items()}
     del usual["changed"]
     own = _fitted(usual, lambda weights: _OF_BLENDING * _blended(errors, shares(weights)).log().sum())
 
@@ -97,7 +99,7 @@ def _mismatch(estimated: Tensor, true: Tensor, caution: float = _CAUTION) -> Ten
 def _fitted(usual: Weights, loss: Callable[[Tensor], Tensor]) -> Weights:
     start = torch.tensor(as_vector(usual))
     logs = torch.zeros_like(start, requires_grad=True)
-    costs = start.new_tensor([_OF_USUAL_RESIDUAL if kind.startswith("unexplained") else _OF_USUAL for kind in KINDS])
+    costs = start.new_tensor([_OF_USUAL_RESIDUAL if kind in _RESIDUALS else _OF_USUAL for kind in KINDS])
     optimiser = torch.optim.LBFGS([logs], max_iter=200, line_search_fn="strong_wolfe")
 
     def objective() -> Tensor:
